@@ -1,0 +1,35 @@
+"""What every kind of distribution provides."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from sqpbackend.arrays import Array
+
+
+class Block(ABC):
+    """Consecutive entries of the random vector, independent of all the others.
+
+    Arrays are (count, width), in whichever memory order is cheapest.
+    """
+
+    width: int
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent draws."""
+
+    @property
+    def invertible(self) -> bool:
+        """Whether `from_uniform` exists and is fast enough to use."""
+        return False
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        """Map points uniform on the open unit cube to draws. May overwrite its argument."""
+        raise TypeError(f"{type(self).__name__} has no inverse CDF")
+
+
+def open_uniforms(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    """Uniform draws that are never 0 or 1, where an inverse CDF may be infinite."""
+    uniforms = rng.random(shape)
+    return np.maximum(uniforms, 2.0**-54, out=uniforms)

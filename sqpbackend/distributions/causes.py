@@ -1,0 +1,79 @@
+"""Likely reasons why a table read from a file is not the table of numbers that was meant."""
+
+import re
+from itertools import pairwise
+from typing import Any
+
+from sqpbackend.distributions.names import Names
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_TITLE = "A title row may stand above the header: read the file with skiprows=1."
+
+
+def header_fault(columns: Names) -> str | None:
+    """What the column names show to have gone wrong in reading the file, if anything."""
+    texts = [name for name in columns if isinstance(name, str)]
+    unnamed = [name for name in texts if re.fullmatch(r"Unnamed: \d+", name)]
+    if len(columns) == 1 and texts and re.fullmatch(r"\W*sep=.\W*", texts[0]):
+        return "The file starts with a sep= line: read it with skiprows=1 and that separator."
+    if unnamed == ["Unnamed: 0"]:
+        return (
+            "Column 'Unnamed: 0' looks like a saved index column: read the file with index_col=0, "
+            "or drop that column."
+        )
+    if unnamed:
+        return (
+            f"Column {unnamed[0]!r} has no name. {_TITLE} "
+            "If lines end in a separator instead, drop the empty column."
+        )
+    return None
+
+
+def swallowed_row(columns: Names) -> bool:
+    """Whether the header is really the first row of data. A run such as "1", "2", "3" is not."""
+    if not columns or not all(isinstance(name, str) for name in columns):
+        return False
+    # pandas renames a repeated "1.5" to "1.5.1".
+    texts = [re.sub(r"(\.\d+)\.\d+$", r"\1", str(name).strip()) for name in columns]
+    if not all(_NUMBER.fullmatch(text) for text in texts):
+        return False
+    if not all(text.isdigit() for text in texts):
+        return True
+    steps = [int(after) - int(before) for before, after in pairwise(texts)]
+    return any(step != 1 for step in steps) if steps else texts != ["0"]
+
+
+def split_rows(frame: Any) -> bool:
+    """Whether pandas found lines longer than the header, and made an index of what was over."""
+    index = getattr(frame, "index", None)
+    if index is None or getattr(index, "nlevels", 1) == 1 or any(index.names):
+        return False
+    return all(level.dtype.kind in "iuf" for level in index.levels)
+
+
+def text_cause(cell: Any, row: int, column: Any) -> str:
+    """Why a cell that should be a number is not one."""
+    if not isinstance(cell, str):
+        return "Convert that column to real numbers, or drop it."
+    text = cell.strip()
+    for separator in ";\t|":
+        if separator in text or separator in str(column):
+            return f"The separator may be wrong: read the file with sep={separator!r}."
+    if re.fullmatch(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(,\d{3})+(\.\d*)?", text):
+        return (
+            "The file may use decimal commas or thousands separators: read it with decimal=',' "
+            "or thousands=','."
+        )
+    for separator, option in ((",", "','"), (None, r"r'\s+'")):
+        parts = text.split(separator)
+        if len(parts) > 1 and all(is_number(part) for part in parts):
+            return f"The separator may be wrong: read the file with sep={option}."
+    if is_number(text):
+        return "The numbers are stored as text: convert them with astype(float)."
+    if row == 0 and not re.search(r"\d", text):
+        return f"{_TITLE} If the column holds labels instead, drop it."
+    return "Correct the cell, or drop its row or column."
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.strip()))

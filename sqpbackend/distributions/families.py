@@ -1,0 +1,81 @@
+"""Common continuous families, drawn without the overhead of SciPy's distribution objects."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sqpbackend.arrays import Array
+from sqpbackend.distributions.block import Block, open_uniforms
+
+
+class Family(NamedTuple):
+    """The standard member's inverse CDF (u, *shapes), and a faster sampler (rng, size, *shapes)."""
+
+    quantile: Callable[..., Array]
+    sample: Callable[..., Array] | None = None
+
+
+def _triangular(u: Array, mode: Array) -> Array:
+    return np.where(u < mode, np.sqrt(mode * u), 1 - np.sqrt((1 - mode) * (1 - u)))
+
+
+# By SciPy's names, with its shape parameters.
+FAMILIES = {
+    "norm": Family(lambda u: special.ndtri(u, out=u), lambda rng, size: rng.standard_normal(size)),
+    "lognorm": Family(
+        lambda u, s: np.exp(s * special.ndtri(u)),
+        lambda rng, size, s: np.exp(s * rng.standard_normal(size)),
+    ),
+    "uniform": Family(lambda u: u, lambda rng, size: rng.random(size)),
+    "expon": Family(lambda u: -np.log1p(-u), lambda rng, size: rng.standard_exponential(size)),
+    "weibull_min": Family(lambda u, c: (-np.log1p(-u)) ** (1 / c)),
+    "logistic": Family(lambda u: np.log(u / (1 - u))),
+    "gumbel_r": Family(lambda u: -np.log(-np.log(u))),
+    "triang": Family(_triangular),
+}
+
+
+class ClosedForm(Block):
+    """Independent entries of one family. `parameters` has rows loc, scale, then any shapes."""
+
+    def __init__(self, family: str, parameters: Array) -> None:
+        self.family = family
+        self.parameters = parameters
+        self.width = parameters.shape[1]
+        # NumPy broadcasts a scalar much faster than a short row.
+        self._loc, self._scale, *self._shapes = (
+            row[0] if (row == row[0]).all() else row for row in parameters
+        )
+
+    @property
+    def invertible(self) -> bool:
+        return True
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        sample = FAMILIES[self.family].sample
+        if sample is None:
+            return self.from_uniform(open_uniforms(rng, (count, self.width)))
+        return self._place(sample(rng, (count, self.width), *self._shapes))
+
+    def from_uniform(self, uniforms: Array) -> Array:
+        return self._place(FAMILIES[self.family].quantile(uniforms, *self._shapes))
+
+    def _place(self, standard: Array) -> Array:
+        standard *= self._scale
+        standard += self._loc
+        return standard
+
+
+def merge_neighbours(blocks: Sequence[Block]) -> list[Block]:
+    """Join runs of one family, so that a distribution per entry costs no more than one for all."""
+    merged: list[Block] = []
+    for family, run in groupby(blocks, lambda b: b.family if isinstance(b, ClosedForm) else None):
+        if family is None:
+            merged.extend(run)
+        else:
+            parameters = [block.parameters for block in run if isinstance(block, ClosedForm)]
+            merged.append(ClosedForm(family, np.hstack(parameters)))
+    return merged

@@ -1,0 +1,83 @@
+"""One interface over SciPy's two kinds of univariate distribution."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sqpbackend.arrays import Array
+
+# Both the density and the inverse CDF are too slow to tabulate, or the support is a circle.
+_NOT_INVERTED = {"kstwo", "ksone", "levy_stable", "studentized_range", "vonmises"}
+
+
+class ClassicLaw:
+    """An `rv_continuous` or `rv_discrete` family with values for its shapes, at loc 0, scale 1."""
+
+    def __init__(self, family: Any, shapes: list[Any], shape: tuple[int, ...]) -> None:
+        self.family, self.shapes, self.shape = family, shapes, shape
+        self.discrete = isinstance(family, stats.rv_discrete)
+        base = stats.rv_discrete if self.discrete else stats.rv_continuous
+        self.tabulable = family.name not in _NOT_INVERTED
+        # Subclassing SciPy's distributions means overriding these underscored methods.
+        self.direct_quantile = self.tabulable and type(family)._ppf is not base._ppf
+        self.direct_sampler = type(family)._rvs is not base._rvs
+
+    def entries(self) -> "list[ClassicLaw] | None":
+        """One law for each element of the array parameters."""
+        if any(np.ndim(values) > len(self.shape) for values in self.shapes):
+            return None  # a parameter is itself a vector, as in poisson_binom
+        columns = [np.broadcast_to(values, self.shape).ravel() for values in self.shapes]
+        return [ClassicLaw(self.family, list(row), ()) for row in zip(*columns, strict=True)]
+
+    def sample(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+        return self.family.rvs(*self.shapes, size=size + self.shape, random_state=rng)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.family.support(*self.shapes)
+
+    def density(self, x: Any) -> Array:
+        return (self.family.pmf if self.discrete else self.family.pdf)(x, *self.shapes)
+
+    def cdf(self, x: Any) -> Array:
+        return self.family.cdf(x, *self.shapes)
+
+    def quantile(self, u: Any) -> Array:
+        return self.family.ppf(u, *self.shapes)
+
+
+class ModernLaw:
+    """A random variable such as `stats.Normal`, `stats.Mixture` or a transformation of one."""
+
+    tabulable = True
+
+    def __init__(self, variable: Any) -> None:
+        self.variable = variable
+        self.shape = np.shape(variable.support()[0])
+        self.discrete = has_base(variable, "DiscreteDistribution")
+        defines = getattr(variable, "_overrides", lambda method: False)
+        self.direct_quantile = defines("_icdf_formula")
+        self.direct_sampler = defines("_sample_formula") or isinstance(variable, stats.Mixture)
+
+    def entries(self) -> None:
+        """SciPy has no way to index such a variable."""
+
+    def sample(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+        return self.variable.sample(size, rng=rng)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.variable.support()
+
+    def density(self, x: Any) -> Array:
+        return self.variable.pmf(x) if self.discrete else self.variable.pdf(x)
+
+    def quantile(self, u: Any) -> Array:
+        return self.variable.icdf(u)
+
+
+Law = ClassicLaw | ModernLaw
+
+
+def has_base(value: Any, name: str) -> bool:
+    """`isinstance`, for the base classes that SciPy does not export."""
+    return any(base.__name__ == name for base in type(value).__mro__)

@@ -1,0 +1,58 @@
+"""Endless sequences of draws, any chunk of which can be made anywhere, in any order."""
+
+from itertools import count as counter
+
+import numpy as np
+
+from sqpbackend.arrays import Array
+from sqpbackend.distributions.distribution import Distribution
+from sqpbackend.distributions.sobol import scramble_keys, scrambled_points
+from sqpbackend.distributions.tables import chunk_rows
+from sqpbackend.errors import ModelError
+
+
+class _Stream:
+    def __init__(self, distribution: Distribution, seed: int, key: tuple[int, ...]) -> None:
+        self.distribution = distribution
+        self.seed = seed
+        self.key = key
+
+    def _bits(self, *place: int) -> np.random.BitGenerator:
+        # The key's length comes first, so that no key and place can spell another pair.
+        spawn_key = (len(self.key), *self.key, *place)
+        return np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
+
+    def _check(self, index: int, count: int) -> None:
+        rows = chunk_rows(self.distribution.width)
+        if index < 0 or not 0 <= count <= rows:
+            raise IndexError(f"asked for {count} draws of chunk {index}; a chunk has {rows}")
+
+
+class PlainStream(_Stream):
+    """Independent draws. Streams with different seeds or keys are independent."""
+
+    def chunk(self, index: int, count: int) -> Array:
+        """The first `count` draws of chunk `index`."""
+        self._check(index, count)
+        # With a generator each, one block's draws do not depend on how many another took.
+        rngs = (np.random.Generator(self._bits(index, block)) for block in counter())
+        return self.distribution.draw_blocks(rngs, count)
+
+
+class SobolStream(_Stream):
+    """One random scramble of the Sobol sequence, mapped to the distribution.
+
+    Each draw has the right distribution but draws are dependent, so the error of a mean must be
+    estimated across streams with different keys.
+    """
+
+    def __init__(self, distribution: Distribution, seed: int, key: tuple[int, ...]) -> None:
+        if not distribution.supports_sobol:
+            raise ModelError("This distribution has no usable inverse CDF. Use plain sampling.")
+        super().__init__(distribution, seed, key)
+        self._scramble = scramble_keys(self._bits(), distribution.width)
+
+    def chunk(self, index: int, count: int) -> Array:
+        """`count` points from number `index * chunk_rows(width)`; best a power of two."""
+        self._check(index, count)
+        return self.distribution.from_uniform(scrambled_points(self._scramble, index, count))
