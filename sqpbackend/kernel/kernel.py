@@ -1,32 +1,144 @@
-"""The kernel's public face."""
+"""A function of a point and a draw, ready to evaluate on many draws."""
+
+from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from sqpbackend.arrays import Array
-from sqpbackend.kernel.summary import Summary, summarize_rows
+from sqpbackend.errors import ModelError
+from sqpbackend.kernel import native
+from sqpbackend.kernel.analysis import Analysis, analyse
+from sqpbackend.kernel.compiled import CompiledEvaluator
+from sqpbackend.kernel.mapped import MappedEvaluator
+from sqpbackend.kernel.program import make_plan
+from sqpbackend.kernel.summary import Summary
 
 
 class Kernel:
+    """Evaluates `function(point, draw)`, whose inputs and one output are dense columns.
+
+    Analysis and compilation wait until needed. `compile=False` leaves evaluation to CasADi.
+    """
+
     def __init__(self, function: ca.Function, compile: bool = True) -> None:
-        self.function = function
-        self.path = "casadi"
-        self.description = "CasADi evaluation"
-        self.operations: int = function.n_instructions()
-        self.has_kinks = False
+        _check_signature(function)
+        self._function, self._compile = function, compile
+        self._point_size: int = function.nnz_in(0)
+        self._draw_size: int = function.nnz_in(1)
+        self._output_size: int = function.nnz_out(0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kernel, (self._function, self._compile)
+
+    @property
+    def path(self) -> str:
+        """Either "compiled" or "casadi"."""
+        return "casadi" if self._processor is None else "compiled"
+
+    @property
+    def description(self) -> str:
+        if self._processor is not None:
+            return f"LLVM vector code, {self._processor.lanes} lanes"
+        if not self._compile:
+            return "CasADi evaluation (compilation is off)"
+        if self._analysis.graph is None:
+            return f"CasADi evaluation (the graph holds {self._analysis.obstacle})"
+        return "CasADi evaluation (this system forbids generated code)"
+
+    @property
+    def operations(self) -> int:
+        """Operations that depend on the draw; a rough estimate if the graph cannot be expanded."""
+        return self._analysis.operations
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the point and the draw both reach some non-smooth operation."""
+        return self._analysis.has_kinks
 
     def bind(self, point: Array) -> "BoundKernel":
-        return BoundKernel(self.function, np.array(point, dtype=float))
+        """Evaluate what depends only on the point. Later changes to `point` have no effect."""
+        point = np.asarray(point, dtype=np.float64).ravel()
+        if len(point) != self._point_size:
+            raise ModelError(f"The point has {len(point)} entries; pass {self._point_size}.")
+        return BoundKernel(self, self._evaluator.bind(point))
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return analyse(self._function)
+
+    @cached_property
+    def _processor(self) -> native.Processor | None:
+        return native.host() if self._compile and self._analysis.graph is not None else None
+
+    @cached_property
+    def _evaluator(self) -> CompiledEvaluator | MappedEvaluator:
+        if self._processor is None or self._analysis.graph is None:
+            return MappedEvaluator(self._function)
+        plan = make_plan(self._analysis.graph, self._point_size, self._draw_size)
+        return CompiledEvaluator(plan, self._processor)
 
 
 class BoundKernel:
-    def __init__(self, function: ca.Function, point: Array) -> None:
-        self._function, self._point = function, point
+    """A kernel at one point. Several threads may call it at once."""
+
+    __slots__ = ("_draw_size", "_evaluator", "_output_size", "_state")
+
+    def __init__(self, kernel: Kernel, state: Any) -> None:
+        self._evaluator, self._state = kernel._evaluator, state
+        self._draw_size, self._output_size = kernel._draw_size, kernel._output_size
 
     def each(self, draws: Array) -> Array:
-        return self._function.map(len(draws))(self._point, draws.T).full().T
+        """The outputs, one row per draw."""
+        draws = self._checked(draws)
+        if not len(draws):
+            return np.empty((0, self._output_size))
+        return self._evaluator.each(self._state, draws)
 
     def summarize(
         self, draws: Array, weights: Array | None = None, spread: bool = False
     ) -> Summary:
-        return summarize_rows(self.each(draws), weights, spread)
+        """The outputs' weighted mean, and with `spread` their squared deviations and extremes."""
+        draws = self._checked(draws)
+        if weights is not None:
+            weights = np.ascontiguousarray(weights, dtype=np.float64)
+            if weights.shape != (len(draws),):
+                raise ModelError(
+                    f"The weights have shape {weights.shape}; pass one for each of the "
+                    f"{len(draws)} draws."
+                )
+        if not len(draws):
+            return _summary_of_nothing(self._output_size, spread)
+        return self._evaluator.summarize(self._state, draws, weights, spread)
+
+    def _checked(self, draws: Array) -> Array:
+        draws = np.ascontiguousarray(draws, dtype=np.float64)
+        if draws.ndim != 2 or draws.shape[1] != self._draw_size:
+            raise ModelError(
+                f"The draws have shape {draws.shape}; pass an array of shape "
+                f"(count, {self._draw_size})."
+            )
+        return draws
+
+
+def _summary_of_nothing(size: int, spread: bool) -> Summary:
+    """Merging with it changes nothing."""
+    if not spread:
+        return Summary(0.0, np.zeros(size))
+    return Summary(
+        0.0, np.zeros(size), np.zeros(size), np.full(size, np.inf), np.full(size, -np.inf)
+    )
+
+
+def _check_signature(function: ca.Function) -> None:
+    if (function.n_in(), function.n_out()) != (2, 1):
+        raise ModelError(f"A kernel needs two inputs (point, draw) and one output, not {function}.")
+    for pattern in (function.sparsity_in(0), function.sparsity_in(1), function.sparsity_out(0)):
+        if not pattern.is_empty() and not (pattern.is_dense() and pattern.is_column()):
+            raise ModelError(
+                f"A kernel's inputs and output must be dense columns, unlike those of {function}. "
+                "Use casadi.densify and casadi.vec."
+            )
+    if function.has_free():
+        raise ModelError(f"The symbols {function.get_free()} are free. Make them inputs.")

@@ -1,0 +1,114 @@
+"""Read a CasADi SX function into arrays, and find what depends on the point and on the draw."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from sqpbackend.arrays import Array, Mask
+from sqpbackend.kernel.operations import BINARY, NON_SMOOTH
+
+Indices = NDArray[np.int64]
+Records = NDArray[np.int32]  # a row per instruction: operation, target, left, right
+POINT, DRAW = 0, 1
+
+
+@dataclass(frozen=True)
+class Graph:
+    """One node per instruction, in evaluation order. Operands are earlier nodes."""
+
+    operation: Indices
+    left: Indices  # the node itself for inputs and constants
+    right: Indices  # equal to `left` unless the operation is binary
+    slot: Indices  # where CasADi keeps the value; slots are reused
+    entry: Indices  # for inputs and outputs, the position in their vector
+    constants: Array  # the values of the constant nodes, in order
+    reads_point: Mask
+    reads_draw: Mask
+    varying: Mask  # depends on the draw
+
+    def operations_per_draw(self) -> int:
+        transfers = self.reads_draw | (self.operation == ca.OP_OUTPUT)
+        return int(np.count_nonzero(self.varying & ~transfers))
+
+    def has_kinks(self) -> bool:
+        suspects = self.varying & np.isin(self.operation, NON_SMOOTH)
+        if not suspects.any():
+            return False
+        return bool((suspects & _downstream(self.reads_point, self.left, self.right)).any())
+
+
+def read_graph(function: ca.Function) -> Graph:
+    """The graph of an SX function without call nodes, with no Python loop over its nodes."""
+    records = _decode_records(function)
+    if records is None:
+        records = _query_records(function, range(function.n_instructions()))
+    operation, target, first, second = records.T.astype(np.int64, order="C")
+    is_input, is_constant = operation == ca.OP_INPUT, operation == ca.OP_CONST
+    nodes = np.arange(len(records))
+    writers = nodes[operation != ca.OP_OUTPUT]
+    writes = np.sort(target[writers] * len(nodes) + writers)
+
+    def last_writer(slots: Indices, readers: Mask, default: Indices) -> Indices:
+        found = default.copy()
+        reads = slots[readers] * len(nodes) + nodes[readers]
+        found[readers] = writes[np.searchsorted(writes, reads) - 1] % len(nodes)
+        return found
+
+    left = last_writer(first, ~(is_input | is_constant), nodes)
+    right = last_writer(second, np.isin(operation, BINARY), left)
+    constants = np.ascontiguousarray(records[is_constant, 2:]).view(np.float64).ravel()
+    reads_point, reads_draw = is_input & (first == POINT), is_input & (first == DRAW)
+    varying = _downstream(reads_draw, left, right)
+    return Graph(
+        operation, left, right, target, second, constants, reads_point, reads_draw, varying
+    )
+
+
+def _downstream(sources: Mask, left: Indices, right: Indices) -> Mask:
+    """The nodes that depend on any source: a search from one extra node that feeds them all."""
+    count = len(sources)
+    operands = np.column_stack([np.where(sources, count, left), right]).ravel()
+    starts = np.append(np.arange(0, 2 * count + 1, 2), 2 * count)
+    edges = sparse.csc_array((np.ones(2 * count), operands, starts), shape=(count + 1, count + 1))
+    reached = np.zeros(count + 1, dtype=bool)
+    reached[breadth_first_order(edges.tocsr(), count, return_predecessors=False)] = True
+    return reached[:count]
+
+
+def _decode_records(function: ca.Function) -> Records | None:
+    """Cut the instructions out of the serialised function: twice as fast as asking for each.
+
+    CasADi does not promise this layout (a letter per four bits, low bits first), so a sample is
+    held against its public interface. None if they differ.
+    """
+    count = function.n_instructions()
+    if count < 200:
+        return None
+    sample = np.linspace(0, count - 1, 40).astype(int)
+    expected = _query_records(function, sample.tolist())
+    last = "".join(chr(97 + (byte & 15)) + chr(97 + (byte >> 4)) for byte in expected[-1].tobytes())
+    text = function.serialize()
+    end = text.rfind(last) + len(last)
+    start = end - count * len(last)
+    if start < 0:
+        return None
+    digits = np.frombuffer(text[start:end].encode(), np.uint8) - np.uint8(97)
+    records = (digits[::2] | digits[1::2] << 4).view(np.int32).reshape(count, 4)
+    return records if np.array_equal(records[sample], expected) else None
+
+
+def _query_records(function: ca.Function, indices: range | list[int]) -> Records:
+    rows = []
+    for index in indices:
+        operation = function.instruction_id(index)
+        reads, writes = function.instruction_input(index), function.instruction_output(index)
+        if operation == ca.OP_CONST:
+            reads = np.array([function.instruction_constant(index)]).view(np.int32).tolist()
+        elif operation == ca.OP_OUTPUT:
+            reads = [reads[0], writes[1]]
+        rows.append((operation, writes[0], reads[0], reads[-1]))
+    return np.array(rows, dtype=np.int32).reshape(-1, 4)

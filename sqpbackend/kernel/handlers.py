@@ -1,0 +1,104 @@
+"""The handlers that compute. Each writes a function's body and returns the new accumulator."""
+
+from sqpbackend.kernel.ir import Writer
+from sqpbackend.kernel.machine import ALIGNMENT, BLOCK, TABLE, argument, operand, read_field, slot
+from sqpbackend.kernel.operations import INLINE, POLYNOMIAL, scalar_formula
+
+POLYNOMIAL_LANES = 16  # enough independent work to hide latency, few enough to stay in registers
+TILE_ROWS = 4
+
+
+def on_point(code: Writer, operation: int) -> str:
+    """One scalar operation within the table."""
+    with code.width(1):
+        left, right = operand(code, "left", TABLE), operand(code, "right", TABLE)
+        result = scalar_formula(code, operation, left, right)
+        code.store(result, code.address("%table", argument(code, "target")))
+    return "poison"
+
+
+def on_draws(code: Writer, operation: int, left: int, right: int, keep: int) -> str:
+    """One operation on a block. Only inline ones read the accumulator or can skip the store."""
+    if operation in INLINE:
+        operands = operand(code, "left", left), operand(code, "right", right)
+        result = INLINE[operation](code, *operands)
+        if keep:
+            code.store(result, slot(code, "target"), ALIGNMENT)
+        return result
+    if operation in POLYNOMIAL:
+        _by_polynomial(code, operation)
+    else:
+        target = slot(code, "target")
+        with code.width(1), code.loop(read_field(code, "valid")) as lane:
+            operands = operand(code, "left", left, lane), operand(code, "right", right, lane)
+            code.store(scalar_formula(code, operation, *operands), code.address(target, lane))
+    return "poison"
+
+
+def _by_polynomial(code: Writer, operation: int) -> None:
+    formula, parts = POLYNOMIAL[operation]
+    targets = [slot(code, name) for name in ("target", "extra")[: len(parts)]]
+    source, valid = slot(code, "left"), read_field(code, "valid")
+    with code.width(POLYNOMIAL_LANES):
+        saved = code.let(f"alloca {code.typed()}, align 8")  # the target may be the source
+        with code.loop(valid, POLYNOMIAL_LANES) as start:
+            x = code.load(code.address(source, start), ALIGNMENT)
+            results, hard = formula(code, x)
+            code.store(x, saved)
+            addresses = [code.address(target, start) for target in targets]
+            for result, address in zip(results, addresses, strict=True):
+                code.store(result, address, ALIGNMENT)
+            _repair(code, hard, saved, dict(zip(parts, addresses, strict=True)))
+
+
+def _repair(code: Writer, hard: str, source: str, targets: dict[int, str]) -> None:
+    """Recompute the hard lanes, and no others: a result must not depend on its neighbours."""
+    lanes = code.lanes
+    flags = code.let(f"bitcast {code.typed('i1')} {hard} to i{lanes}")
+    flags = code.let(f"zext i{lanes} {flags} to i64")
+    with code.width(1), code.when(code.integer("icmp ne", flags, 0)), code.loop(lanes) as lane:
+        is_hard = code.let(f"trunc i64 {code.integer('lshr', flags, lane)} to i1")
+        with code.when(is_hard):
+            x = code.load(code.address(source, lane))
+            for operation, target in targets.items():
+                code.store(scalar_formula(code, operation, x, x), code.address(target, lane))
+
+
+def read_columns(code: Writer, columns: int) -> str:
+    """Transpose adjacent columns of the draws, from column `left` on, into adjacent slots.
+
+    Rows are `right` entries long. What lies `extra` entries ahead is prefetched.
+    """
+    first = code.address(read_field(code, "rows"), argument(code, "left"))
+    length, ahead, target = argument(code, "right"), argument(code, "extra"), slot(code, "target")
+    valid = read_field(code, "valid")
+    last = code.let(f"sub i64 {valid}, 1")
+    code.declarations.add("declare i64 @llvm.smin.i64(i64, i64)")
+    code.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+    with code.loop(valid, TILE_ROWS) as start:
+        rows = []
+        for step in range(TILE_ROWS):
+            row = code.let(f"add i64 {start}, {step}")
+            row = code.let(f"call i64 @llvm.smin.i64(i64 {row}, i64 {last})")  # stay in the array
+            rows.append(code.address(first, code.let(f"mul i64 {row}, {length}")))
+            later = code.address(rows[-1], ahead)
+            code.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 2, i32 1)")
+        corner = code.address(target, start)
+        for column in range(0, columns, 2):
+            pair = _transpose(code, [code.address(row, column) for row in rows], min(columns, 2))
+            with code.width(TILE_ROWS):
+                for step, values in enumerate(pair):
+                    code.store(values, code.address(corner, (column + step) * BLOCK), 32)
+    return "poison"
+
+
+def _transpose(code: Writer, rows: list[str], columns: int) -> list[str]:
+    """One or two columns of four rows, as a vector each."""
+    with code.width(columns):
+        loaded = [code.load(row) for row in rows]
+    with code.width(2):
+        if columns == 1:
+            loaded = [code.broadcast(value) for value in loaded]
+        even, odd = (code.shuffle(loaded[row], loaded[row + 2], range(4)) for row in (0, 1))
+    with code.width(4):
+        return [code.shuffle(even, odd, [at, at + 4, at + 2, at + 6]) for at in range(columns)]
