@@ -4,6 +4,8 @@ import re
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from sqpbackend.distributions.names import Names
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -14,7 +16,7 @@ def header_fault(columns: Names) -> str | None:
     """What the column names show to have gone wrong in reading the file, if anything."""
     texts = [name for name in columns if isinstance(name, str)]
     unnamed = [name for name in texts if re.fullmatch(r"Unnamed: \d+", name)]
-    if len(columns) == 1 and texts and re.fullmatch(r"\W*sep=.\W*", texts[0]):
+    if texts and re.fullmatch(r"\W*sep=\W*", texts[0]):
         return "The file starts with a sep= line: read it with skiprows=1 and that separator."
     if unnamed == ["Unnamed: 0"]:
         return (
@@ -46,9 +48,28 @@ def swallowed_row(columns: Names) -> bool:
 def split_rows(frame: Any) -> bool:
     """Whether pandas found lines longer than the header, and made an index of what was over."""
     index = getattr(frame, "index", None)
-    if index is None or getattr(index, "nlevels", 1) == 1 or any(index.names):
+    if index is None or not hasattr(frame, "iloc") or any(index.names):
         return False
-    return all(level.dtype.kind in "iuf" for level in index.levels)
+    if index.nlevels > 1:
+        return all(level.dtype.kind in "iuf" for level in index.levels)
+    if index.dtype.kind != "i" or frame.size != len(frame):
+        return False
+    # One column of decimal commas: the whole parts are the index, the fractions the values.
+    labels, values = np.asarray(index[:1000]), np.asarray(frame.iloc[:1000]).ravel()
+    if values.dtype.kind != "i" or values.min() < 0:
+        return False
+    concatenated = 2 * np.count_nonzero(np.diff(labels) == 1) >= len(labels)
+    one_value_per_label = len(set(zip(labels, values, strict=True))) == len(set(labels))
+    return not (concatenated or one_value_per_label)
+
+
+def separator_cause(text: str) -> str | None:
+    """The advice for a cell or a column name that holds another format's separator."""
+    found = next((separator for separator in ";\t|" if separator in text), None)
+    if found is None:
+        return None
+    commas = ", and with decimal=',' if it has decimal commas" if found == ";" else ""
+    return f"The separator may be wrong: read the file with sep={found!r}{commas}."
 
 
 def text_cause(cell: Any, row: int, column: Any) -> str:
@@ -56,16 +77,14 @@ def text_cause(cell: Any, row: int, column: Any) -> str:
     if not isinstance(cell, str):
         return "Convert that column to real numbers, or drop it."
     text = cell.strip()
-    for separator in ";\t|":
-        if separator in text or separator in str(column):
-            return f"The separator may be wrong: read the file with sep={separator!r}."
+    if cause := separator_cause(f"{column} {text}"):
+        return cause
     if re.fullmatch(r"[-+]?[\d.]*,\d+([eE][-+]?\d+)?|[-+]?\d{1,3}(,\d{3})+(\.\d*)?", text):
         return (
             "The file may use decimal commas or thousands separators: read it with decimal=',' "
             "or thousands=','."
         )
-    for separator, option in ((",", "','"), (None, r"r'\s+'")):
-        parts = text.split(separator)
+    for parts, option in ((text.split(","), "','"), (text.split(), r"r'\s+'")):
         if len(parts) > 1 and all(is_number(part) for part in parts):
             return f"The separator may be wrong: read the file with sep={option}."
     if is_number(text):

@@ -115,7 +115,7 @@ class PolynomialInverse:
         self._law = law
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             self._generator = sampling.NumericalInversePolynomial(
-                SimpleNamespace(pdf=lambda x: float(law.density(x))),
+                SimpleNamespace(pdf=law.point_density()),
                 center=float(law.quantile(0.5)),
                 domain=law.support(),
                 random_state=np.random.default_rng(0),

@@ -1,5 +1,6 @@
 """One interface over SciPy's two kinds of univariate distribution."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,18 @@ class ClassicLaw:
 
     def density(self, x: Any) -> Array:
         return (self.family.pmf if self.discrete else self.family.pdf)(x, *self.shapes)
+
+    def point_density(self) -> Callable[[float], float]:
+        """The density at one point, without the argument checks that are most of `pdf`'s cost."""
+        low, high = self.support()
+        shapes = [np.atleast_1d(value) for value in self.shapes]
+
+        def density(x: float) -> float:
+            inside = low < x < high
+            value = self.family._pdf(np.array([x]), *shapes) if inside else self.density(x)
+            return np.asarray(value).item()
+
+        return density
 
     def cdf(self, x: Any) -> Array:
         return self.family.cdf(x, *self.shapes)

@@ -21,9 +21,8 @@ class RawTable:
     """A table of finite numbers whose columns have yet to be assigned to entries."""
 
     def __init__(self, spec: Any, label: str) -> None:
-        source, self._weights = (
-            (spec.table, spec.weights) if isinstance(spec, Scenarios) else (spec, None)
-        )
+        source = spec.table if isinstance(spec, Scenarios) else spec
+        self._weights = spec.weights if isinstance(spec, Scenarios) else None
         self._label = label
         self._subject = f"The table for {label}"
         self._source = source
@@ -42,7 +41,7 @@ class RawTable:
                 f"{self._subject} has {self.rows} rows but {len(self._weights)} weights. "
                 "Give one weight per row."
             )
-        if names is not None and self.uses(all_names):
+        if names is not None and self.uses(names, all_names):
             return StoredTable([self._cells[i] for i in self.order(names)], self._weights)
         if self.columns and causes.swallowed_row(self.columns):
             raise ModelError(
@@ -52,14 +51,14 @@ class RawTable:
             )
         return StoredTable(self._cells, self._weights)
 
-    def uses(self, names: Names) -> bool:
+    def uses(self, names: Names, all_names: Names = ()) -> bool:
         """Whether the columns are meant to be matched to `names`, and not taken in order."""
         if self.columns is None:
             return False
-        matched = [place is not None for place in locate(self.columns, names)]
         # The labels 0, 1, ... that pandas makes up overlap indices 1, 2, ... only by accident.
-        made_up = self.columns == list(range(self.width))
-        return all(matched) if made_up else any(matched)
+        if self.columns == list(range(self.width)):
+            return None not in locate(self.columns, names)
+        return any(place is not None for place in locate(self.columns, all_names or names))
 
     def order(self, names: Names) -> list[int]:
         """The column that holds each of `names`."""
@@ -102,11 +101,15 @@ class RawTable:
     def _check_layout(self) -> None:
         if fault := causes.header_fault(self.columns or []):
             raise ModelError(f"{self._subject} seems to have been misread. {fault}")
-        if self.columns and causes.split_rows(self._source):
+        if causes.split_rows(self._source):
+            cause = causes.separator_cause(str(self._column_name(0))) or (
+                "Check it for decimal commas (sep=';', decimal=','), the wrong separator or a "
+                "title row."
+            )
             raise ModelError(
-                f"{self._subject} has numbers in an unnamed MultiIndex, as when a file's lines are "
-                "longer than its header. Check it for decimal commas, the wrong separator or a "
-                "title row. If the index is meant, pass table.reset_index(drop=True)."
+                f"{self._subject} has numbers in its unnamed index, as when a file's lines are "
+                f"longer than its header. {cause} If the index is meant, pass "
+                "table.reset_index(drop=True)."
             )
 
     def _convert_objects(self) -> None:

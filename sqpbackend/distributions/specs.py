@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqpbackend.distributions.block import Block
+from sqpbackend.distributions.causes import separator_cause
 from sqpbackend.distributions.distribution import Distribution
 from sqpbackend.distributions.joint import joint_block
 from sqpbackend.distributions.names import Names, listing, order_by_name
@@ -119,7 +120,9 @@ def _check_width(part: _Part, width: int, names: Names | None) -> None:
         content.order(names)
     columns = f" ({listing(content.columns)})" if content.columns else ""
     remedy = "Give one row per outcome and one column per entry."
-    if content.rows == width:
+    if content.columns and (cause := separator_cause(str(content.columns[0]))):
+        remedy = cause
+    elif content.rows == width:
         remedy += " This one would fit if you transpose it."
     elif content.columns and content.width == width + 1:
         remedy += " If the first is a saved index column, read the file with index_col=0."

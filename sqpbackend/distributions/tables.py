@@ -68,7 +68,7 @@ class StoredTable(Block):
             picked = cells[rows]
         else:  # faster than indexing, but would copy the whole of any other layout
             picked = cells.take(rows, axis=0)
-        return np.require(picked, np.float64, "CA")
+        return np.require(picked, np.float64, ["C", "A"])
 
 
 class ProductTable:

@@ -131,8 +131,9 @@ def _checked_shape(spec: Any, label: str) -> tuple[int, ...]:
             low, high = spec.support()
             invalid = np.isnan(low) | np.isnan(high)
             if _is_classic(spec):
-                loc, scale, *_ = _parameters(spec)
-                invalid = invalid | ~np.isfinite(loc) | ~np.isfinite(scale)
+                # Elsewhere an infinite shape can be meant, as a bound of truncnorm is.
+                for values in _parameters(spec)[: None if name in FAMILIES else 2]:
+                    invalid = invalid | ~np.isfinite(values)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{problem}: {error}. Give numbers, or arrays of one length.") from None
     if invalid.any():
