@@ -1,0 +1,60 @@
+"""What the user asked for, and what that means for the size of a sample."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqpbackend.arrays import largest
+from sqpbackend.oracle import Estimate
+
+RELATIVE_TOLERANCE = 1e-6
+NOISE_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    tol: float | None
+    constr_viol_tol: float
+    confidence: float
+    sampled: bool  # False for deterministic and table problems, which are judged exactly
+
+    def tolerance(self, estimate: Estimate) -> float:
+        """The limit on the true error. A sampled problem's estimate must carry its spread."""
+        if self.tol is not None:
+            return self.tol
+        floor = RELATIVE_TOLERANCE * max(1.0, largest(estimate.gradient))
+        if not self.sampled:
+            return floor
+        return max(floor, NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation))
+
+
+def gradient_noise(estimate: Estimate) -> float:
+    """A size that the largest sampling error among the gradient's entries seldom exceeds."""
+    error = estimate.gradient_spread.error
+    worst = largest(error)
+    if not 0 < worst < math.inf:
+        return worst
+    comparable = float(np.sum((error / worst) ** 4))
+    return worst * math.sqrt(2 * math.log(4 * comparable))
+
+
+def growth_needed(estimate: Estimate, tolerance: float, rate: float) -> float:
+    """The factor by which a batch must grow for a point fitted on it to pass the stopping test.
+
+    The test sees the noise of two such batches and adds its own margin. Standard errors are taken
+    to fall as the count to the power -`rate`.
+    """
+    spread = estimate.gradient_spread
+    slow = math.sqrt(2) * gradient_noise(estimate) + 2 * largest(spread.error)
+    return growth_to_reach(slow, 3 * largest(spread.influence), tolerance, rate)
+
+
+def growth_to_reach(slow: float, fast: float, limit: float, rate: float) -> float:
+    """The least k, within a few percent, with slow / k**rate + fast / k <= limit."""
+    if not slow + fast < 1e100 * limit:
+        return math.inf
+    growth = max((slow / limit) ** (1 / rate), fast / limit)
+    while growth and slow / growth**rate + fast / growth > limit:
+        growth *= 1.05
+    return growth

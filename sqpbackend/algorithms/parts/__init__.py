@@ -1,0 +1,1 @@
+"""The pieces from which methods are built."""

@@ -1,0 +1,51 @@
+"""Algorithms by name: built in, registered by a call, or installed as entry points."""
+
+from functools import cache
+from importlib import metadata
+
+from sqpbackend.algorithms.base import Algorithm
+from sqpbackend.errors import OptionError
+from sqpbackend.settings import suggestion
+
+ENTRY_POINT_GROUP = "sqpbackend.algorithms"
+
+_BUILT_IN = {
+    name: metadata.EntryPoint(name, f"sqpbackend.algorithms.{name}:{kind}", ENTRY_POINT_GROUP)
+    for name, kind in {"ra_sqp": "RaSqp"}.items()
+}
+_registered: dict[str, type[Algorithm]] = {}
+
+
+def register_algorithm(name: str, algorithm: type[Algorithm]) -> None:
+    """Make `algorithm`, a subclass of `Algorithm`, available as the option algorithm=`name`."""
+    if not (isinstance(name, str) and name.isidentifier()):
+        raise OptionError(f"An algorithm's name must be an identifier; got {name!r}.")
+    if name in _BUILT_IN or name in ("auto", "stosqp"):
+        raise OptionError(f"The name {name!r} belongs to sqpbackend. Choose another.")
+    _registered[name] = _checked(name, algorithm)
+
+
+def algorithm_names() -> list[str]:
+    return list({**_BUILT_IN, **_installed(), **_registered})
+
+
+def find_algorithm(name: str) -> type[Algorithm]:
+    if name in _registered:
+        return _registered[name]
+    entry = _BUILT_IN.get(name) or _installed().get(name)
+    if entry is None:
+        raise OptionError(
+            f"Unknown algorithm {name!r}. {suggestion(name, ['auto', *algorithm_names()])}"
+        )
+    return _checked(name, entry.load())
+
+
+@cache
+def _installed() -> dict[str, metadata.EntryPoint]:
+    return {entry.name: entry for entry in metadata.entry_points(group=ENTRY_POINT_GROUP)}
+
+
+def _checked(name: str, algorithm: object) -> type[Algorithm]:
+    if not (isinstance(algorithm, type) and issubclass(algorithm, Algorithm)):
+        raise OptionError(f"Algorithm {name!r} must be a subclass of sqpbackend.plugin.Algorithm.")
+    return algorithm

@@ -1,0 +1,206 @@
+"""Runs an algorithm until the stopping test passes or something else ends it."""
+
+import math
+from typing import TextIO
+
+import numpy as np
+
+from sqpbackend.accuracy import Accuracy
+from sqpbackend.algorithms import Algorithm, Iterate, Task, find_algorithm
+from sqpbackend.arrays import largest
+from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
+from sqpbackend.driver.history import COLUMNS, History
+from sqpbackend.driver.log import Log
+from sqpbackend.driver.result import ADVICE, Result
+from sqpbackend.driver.stopping import Assessment, StoppingTest
+from sqpbackend.options import Options
+from sqpbackend.oracle import Estimate, Oracle, Spread
+from sqpbackend.problem import Problem
+from sqpbackend.status import Status, Stop
+
+_DIVERGED = 1e20
+_SCREEN_SPACING = 1.25
+
+
+def run(
+    problem: Problem,
+    oracle: Oracle,
+    options: Options,
+    stream: TextIO,
+    started: float,
+    maximize: bool = False,
+) -> Result:
+    """Solve. `started` is the `time.perf_counter()` from which the time budget counts."""
+    solve = _Solve(problem, oracle, options, stream, started, -1.0 if maximize else 1.0)
+    # NaN and overflow at trial points are routine, and are dealt with where they arise.
+    with np.errstate(all="ignore"):
+        try:
+            assessment, ending = solve.iterate(), Stop(Status.SOLVED)
+        except (Stop, KeyboardInterrupt) as stop:
+            ending = stop if isinstance(stop, Stop) else Stop(Status.USER_STOP, "Interrupted.")
+            assessment = solve.measure_best(ending.status)
+        result = solve.conclude(assessment, ending)
+    if options.error_on_fail and result.status is not Status.SOLVED:
+        raise SolveFailed(result)
+    return result
+
+
+class SolveFailed(RuntimeError):
+    """Raised under `error_on_fail`."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"stosqp ended with {self.result.status}. {self.result.message}"
+
+
+class _Solve:
+    def __init__(
+        self,
+        problem: Problem,
+        oracle: Oracle,
+        options: Options,
+        stream: TextIO,
+        started: float,
+        sense: float,
+    ) -> None:
+        self.problem, self.oracle, self.options, self.sense = problem, oracle, options, sense
+        self.budget = Budget(options, oracle, started)
+        oracle.watch = self.budget.check
+        sampled = oracle.population is None
+        accuracy = Accuracy(options.tol, options.constr_viol_tol, options.confidence, sampled)
+        self.task = Task(problem, oracle, accuracy, self.budget.check)
+        self.algorithm: Algorithm = find_algorithm(options.algorithm)(self.task, options.settings)
+        self.test = StoppingTest(self.task, self.budget)
+        self.history = History(sense, options.constr_viol_tol)
+        self.log = Log(stream, options.print_level)
+
+    def iterate(self) -> Assessment:
+        algorithm, max_iter = self.algorithm, self.options.max_iter
+        max_iter = algorithm.default_max_iter if max_iter is None else max_iter
+        self.log.opening(self.task, self.options.algorithm)
+        state = algorithm.start()
+        iteration, next_screen, samples_at_screen = 0, 0, 0
+        while True:
+            iterate = algorithm.report(state)
+            self._record(iterate)
+            assessment = None
+            if iterate.ready:
+                assert iterate.lam_g is not None and iterate.lam_x is not None
+                assessment = self.test.certify(
+                    iterate.x, iterate.lam_g, iterate.lam_x, iterate.batch
+                )
+            elif iterate.ready is None and (
+                iteration >= min(next_screen, max_iter)
+                or self.oracle.samples > 2 * samples_at_screen + 10_000
+            ):
+                assessment = self.test.screen(algorithm.candidate(state))
+                next_screen = math.ceil(_SCREEN_SPACING * iteration) + 3
+                samples_at_screen = self.oracle.samples
+            if assessment is not None:
+                if self._is_solved(assessment):
+                    return assessment
+                state = algorithm.after_failed_test(
+                    state, assessment.estimate, assessment.tolerance
+                )
+            if iteration >= max_iter:
+                raise Stop(Status.MAX_ITERATIONS)
+            self.budget.check()
+            self.budget.check_reachable(iterate.samples_needed)
+            state = algorithm.step(state)
+            iteration += 1
+
+    def _record(self, iterate: Iterate) -> None:
+        row = self.history.record(iterate, self.oracle.samples, self.budget.elapsed)
+        self.log.row(row)
+        callback = self.options.iteration_callback
+        if callback is not None:
+            lam_g = np.zeros(self.problem.m) if iterate.lam_g is None else iterate.lam_g
+            lam_x = np.zeros(self.problem.n) if iterate.lam_x is None else iterate.lam_x
+            arrays = {"x": iterate.x, "lam_g": lam_g, "lam_x": lam_x}
+            progress = dict(zip(COLUMNS, row, strict=True), g=self.problem.constraints(iterate.x))
+            if callback(progress | {key: array.copy() for key, array in arrays.items()}):
+                raise Stop(Status.USER_STOP, "The iteration callback asked to stop.")
+        if not largest(iterate.x) < _DIVERGED:
+            worst = self.problem.names.variable(int(np.argmax(np.abs(iterate.x))))
+            raise Stop(Status.DIVERGING, f"{worst} grew beyond {_DIVERGED:g}.")
+
+    def _is_solved(self, found: Assessment) -> bool:
+        return found.passed and self.algorithm.confirms(
+            found.x, found.lam_g, found.lam_x, found.tolerance
+        )
+
+    def measure_best(self, status: Status) -> Assessment:
+        """The best point, on fresh draws if the budgets leave any, else as the algorithm saw it."""
+        problem, sampler = self.problem, self.oracle.sampler
+        best = self.history.best or Iterate(problem.x0, math.nan, math.nan, math.nan, 0)
+        x = np.clip(best.x, problem.lbx, problem.ubx)
+        lam_g = np.zeros(problem.m) if best.lam_g is None else best.lam_g
+        lam_x = np.zeros(problem.n) if best.lam_x is None else best.lam_x
+        self.budget.release_reserve(promptly=status is Status.USER_STOP)
+        left = self.budget.samples_left
+        count = min(CLOSING_SAMPLES, 1 << max(left.bit_length() - 1, 0))
+        if sampler.population is not None and sampler.population <= left:
+            count = sampler.population
+        try:
+            if best.lam_g is None:
+                fitted = self.test.fit(
+                    x,
+                    sampler.draw_evenly(count if count == sampler.population else count // 2 or 1),
+                )
+                if count == sampler.population:
+                    return fitted
+                lam_g, lam_x, count = fitted.lam_g, fitted.lam_x, count // 2 or 1
+            return self.test.measure(x, lam_g, lam_x, sampler.draw_evenly(count))
+        except (Stop, KeyboardInterrupt):
+            unknown = np.full(1 + problem.n, math.nan)
+            estimate = Estimate(
+                best.objective, unknown[1:], 0, Spread(unknown, unknown, unknown, 1)
+            )
+            tolerance = self.options.tol or math.nan
+            return Assessment(x, lam_g, lam_x, estimate, math.nan, math.inf, tolerance, False)
+
+    def conclude(self, found: Assessment, ending: Stop) -> Result:
+        problem, estimate, confidence = self.problem, found.estimate, self.options.confidence
+        g = problem.constraints(found.x)
+        message = f"{ending.detail} {ADVICE[ending.status]}".strip()
+        if ending.status is Status.SOLVED:
+            message = "Optimal solution found"
+            sampled = self.task.accuracy.sampled
+            message += f", with {100 * confidence:g}% confidence." if sampled else "."
+        value, reach = self.sense * estimate.value, estimate.value_spread.half_width(confidence)[0]
+        stats = {
+            "success": ending.status is Status.SOLVED,
+            "return_status": ending.status.value,
+            "message": message,
+            "algorithm": self.options.algorithm,
+            "iter_count": max(len(self.history.rows) - 1, 0),
+            "n_samples": self.oracle.samples,
+            "f": value,
+            "f_std_error": estimate.value_error,
+            "f_interval": (value - float(reach), value + float(reach)),
+            "stationarity_bound": found.bound,
+            "constraint_violation": largest(problem.excess(g)),
+            "tol": found.tolerance,
+            "confidence": confidence,
+            "evaluation": "casadi" if self.oracle.deterministic else self.oracle.kernel.path,
+            "t_wall_total": self.budget.elapsed,
+            "iterations": self.history.columns(),
+        }
+        self.log.closing(stats)
+        lam_p, through_objective = np.full(problem.p.size, math.nan), estimate.parameter_gradient
+        if through_objective is not None and 0 < through_objective.size == problem.p.size:
+            lam_p = -(through_objective + problem.parameter_gradient(found.x, found.lam_g))
+        return Result(
+            found.x,
+            estimate.value,
+            g,
+            found.lam_x,
+            found.lam_g,
+            lam_p,
+            ending.status,
+            message,
+            stats,
+        )

@@ -1,0 +1,73 @@
+"""Calling CasADi Functions on NumPy arrays without the cost of a Python-level call."""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from sqpbackend.arrays import Array, Matrix
+
+
+def expanded(function: ca.Function) -> ca.Function:
+    """The function as scalar operations, or unchanged if it holds calls that have no such form."""
+    if function.is_a("SXFunction"):
+        return function
+    try:
+        scalar = function.expand()
+    except RuntimeError:
+        return function
+    has_calls = scalar.find_functions()
+    return function if has_calls else scalar
+
+
+def symbolic_inputs(function: ca.Function) -> list:
+    return function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+
+
+class Buffered:
+    """A Function with dense inputs and one output, returning that output's nonzeros."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._buffer, self._run = function.buffer()
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._output = np.zeros(function.nnz_out(0))
+        for index, array in enumerate(self._inputs):
+            self._buffer.set_arg(index, memoryview(array))  # type: ignore[arg-type]
+        self._buffer.set_res(0, memoryview(self._output))  # type: ignore[arg-type]
+        self._may_fail = not function.is_a("SXFunction")
+
+    def __call__(self, *arguments: Array) -> Array:
+        if self._may_fail:
+            return self._guarded(arguments)
+        for target, argument in zip(self._inputs, arguments, strict=True):
+            target[:] = argument
+        self._run()
+        return self._output.copy()
+
+    def _guarded(self, arguments: tuple[Array, ...]) -> Array:
+        """The ordinary call, because an exception cannot cross a buffer's."""
+        return np.array(self.function.call(list(arguments))[0].nonzeros(), dtype=float)
+
+
+class Pattern:
+    """Turns the nonzeros of a CasADi sparsity pattern into a matrix."""
+
+    def __init__(self, sparsity: ca.Sparsity, dense: bool) -> None:
+        self.shape = sparsity.shape
+        self._dense = dense
+        self._starts = np.array(sparsity.colind(), dtype=np.int32)
+        self.rows = np.array(sparsity.row(), dtype=np.int32)
+        self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self._starts))
+        self._positions = self.rows.astype(np.intp) * self.shape[1] + self.columns
+
+    def matrix(self, nonzeros: Array) -> Matrix:
+        if not self._dense:
+            return sparse.csc_array((nonzeros, self.rows.copy(), self._starts.copy()), self.shape)
+        matrix = np.zeros(self.shape)
+        matrix.put(self._positions, nonzeros)
+        return matrix
+
+    def symmetric(self, nonzeros: Array) -> Matrix:
+        """The symmetric matrix of which the pattern is one triangle."""
+        half = self.matrix(np.where(self.rows == self.columns, 0.5 * nonzeros, nonzeros))
+        return half + half.T

@@ -1,0 +1,187 @@
+"""`nlpsol`, and the solver object that it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sqpbackend.analysis import PointEstimate, estimate_point
+from sqpbackend.arrays import Array
+from sqpbackend.distributions import Distribution, as_distribution
+from sqpbackend.driver.loop import SolveFailed
+from sqpbackend.engine import Engine
+from sqpbackend.errors import ModelError, OptionError
+from sqpbackend.frontends.casadi.declaration import read_model
+from sqpbackend.options import flatten_options, parse_options
+from sqpbackend.problem import Instance
+from sqpbackend.settings import suggestion
+
+# Each input's default, and the part of the problem that gives its shape. In CasADi's order.
+INPUTS = {
+    "x0": (0.0, "x"),
+    "p": (0.0, "p"),
+    "lbx": (-np.inf, "x"),
+    "ubx": (np.inf, "x"),
+    "lbg": (-np.inf, "g"),
+    "ubg": (np.inf, "g"),
+    "lam_x0": (0.0, "x"),
+    "lam_g0": (0.0, "g"),
+}
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+# Habitual options of CasADi's own nlpsol that have nothing to change here.
+_WITHOUT_EFFECT = ("expand", "print_time", "record_time", "verbose")
+
+
+def nlpsol(
+    name: str,
+    plugin: str,
+    nlp: Mapping[str, Any] | ca.Function,
+    options: Mapping[str, Any] | None = None,
+) -> "Solver":
+    """Make a solver for: minimise E[f(x, p, xi)] with bounds on x and on g(x, p).
+
+    As `casadi.nlpsol`, with `plugin` "stosqp". `nlp` may hold "xi", the random parameters, whose
+    law is the option "distribution".
+    """
+    if plugin != "stosqp":
+        raise OptionError(
+            f"Unknown solver {plugin!r}: use 'stosqp', and choose a method with the option "
+            "'algorithm'. Other solvers are made by casadi.nlpsol."
+        )
+    return Solver(name, nlp, options or {})
+
+
+class Solver:
+    """Call it like the Function from `casadi.nlpsol`. Made by `nlpsol`."""
+
+    def __init__(
+        self, name: str, nlp: Mapping[str, Any] | ca.Function, options: Mapping[str, Any]
+    ) -> None:
+        given = dict(flatten_options(options))
+        for key in _WITHOUT_EFFECT:
+            given.pop(key, None)
+        spec, discrete = given.pop("distribution", None), given.pop("discrete", [])
+        sensitivities = bool(given.pop("calc_lam_p", True))
+        if any(discrete):
+            raise ModelError(
+                f"x[{list(map(bool, discrete)).index(True)}] is marked discrete, and integer "
+                "variables are not supported. Relax or fix it."
+            )
+        self._options = parse_options(given)
+        if isinstance(self._options.iteration_callback, ca.Function):
+            callback = _from_casadi_callback(self._options.iteration_callback)
+            self._options = replace(self._options, iteration_callback=callback)
+        model, self._shapes = read_model(nlp)
+        self._name = name
+        self._distribution = _distribution(spec, model.random_count)
+        self._engine = Engine(model, sensitivities)
+        self._stats: dict[str, Any] | None = None
+        self._p = np.zeros(model.parameter_count)
+        self._estimates = 0
+
+    def __call__(self, *ordered: Any, **arguments: Any) -> Any:
+        """Solve. Keywords give a dict of DM; all eight inputs in order give a tuple."""
+        if not ordered:
+            return self._solve(arguments)
+        if arguments or len(ordered) != len(INPUTS):
+            raise ModelError(f"Call the solver with keywords, or with all of {', '.join(INPUTS)}.")
+        return tuple(self._solve(dict(zip(INPUTS, ordered, strict=True))).values())
+
+    def call(self, arguments: Mapping[str, Any] | list) -> Any:
+        """As `casadi.Function.call`: a dict gives a dict, and a list a list."""
+        return self(**arguments) if isinstance(arguments, Mapping) else list(self(*arguments))
+
+    def name(self) -> str:
+        return self._name
+
+    def stats(self) -> dict[str, Any]:
+        """The status, accuracy and history of the last solve."""
+        if self._stats is None:
+            raise RuntimeError("There are no stats yet: call the solver first.")
+        return self._stats
+
+    def estimate(self, x: Any, p: Any = None, samples: int = 100_000) -> PointEstimate:
+        """The expected objective and gradient at any point, by plain Monte Carlo on fresh draws.
+
+        `p` defaults to that of the last solve. A table of at most `samples` rows is summed exactly.
+        """
+        point = self._vector("x", x, "x")
+        values = self._p if p is None else self._vector("p", p, "p")
+        self._estimates += 1
+        return estimate_point(
+            self._engine, self._distribution, self._options, point, values, samples, self._estimates
+        )
+
+    def _solve(self, arguments: Mapping[str, Any]) -> dict[str, ca.DM]:
+        for key in arguments:
+            if key not in INPUTS:
+                raise ModelError(f"Unknown argument {key!r}. {suggestion(key, INPUTS)}")
+        instance = Instance(
+            **{
+                key: self._vector(key, arguments.get(key), part, default)
+                for key, (default, part) in INPUTS.items()
+            }
+        )
+        self._stats = None
+        try:
+            result = self._engine.solve(instance, self._distribution, self._options)
+        except SolveFailed as failure:
+            self._stats = failure.result.stats
+            raise
+        self._stats, self._p = result.stats, instance.p
+        shapes = {"f": (1, 1)} | self._shapes
+        return {
+            key: ca.reshape(ca.DM(getattr(result, key)), *shapes[key.removeprefix("lam_")])
+            for key in OUTPUTS
+        }
+
+    def _vector(self, key: str, value: Any, part: str, default: float = 0.0) -> Array:
+        """A flat copy in CasADi's column order. A scalar fills it; nothing means the default."""
+        shape = self._shapes[part]
+        size = shape[0] * shape[1]
+        value = getattr(value, "cat", value)
+        if isinstance(value, ca.SX | ca.MX):
+            raise ModelError(f"{key} must be numbers, not symbols.")
+        try:
+            array = np.array([] if value is None else _plain(value), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"{key} must be numbers; got {value!r}.") from error
+        if array.size <= 1:
+            return np.full(size, array.item() if array.size else default)
+        if array.size != size or (array.shape != shape and size not in array.shape):
+            raise ModelError(f"{key} has shape {array.shape}, but {part!r} has shape {shape}.")
+        return array.flatten(order="F")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple) and any(isinstance(entry, ca.DM) for entry in value):
+        value = ca.vertcat(*value)
+    return value.full() if isinstance(value, ca.DM) else value
+
+
+def _distribution(spec: Any, width: int) -> Distribution | None:
+    if spec is None and width:
+        raise OptionError("The problem has 'xi', so give its law as the option 'distribution'.")
+    if spec is not None and not width:
+        raise ModelError("The option 'distribution' is given, but the problem has no 'xi'.")
+    return as_distribution(spec, width) if width else None
+
+
+def _from_casadi_callback(function: ca.Function) -> Callable[[dict[str, Any]], bool]:
+    """CasADi's convention: a Function of the solver's outputs that returns nonzero to stop."""
+
+    def callback(progress: dict[str, Any]) -> bool:
+        known = {**progress, "f": progress["obj"]}
+        arguments = [
+            ca.DM(known[key])
+            if key in known and function.numel_in(i)
+            else ca.DM(function.sparsity_in(i))
+            for i, key in enumerate(OUTPUTS)
+        ]
+        # Calling `eval` directly lets an exception in a Python Callback through as itself.
+        evaluate = function.eval if isinstance(function, ca.Callback) else function.call
+        return bool(float(evaluate(arguments)[0]))
+
+    return callback

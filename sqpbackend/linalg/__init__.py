@@ -1,0 +1,1 @@
+"""KKT factorisation, projections and quadratic programs, on dense or sparse matrices."""

@@ -1,0 +1,48 @@
+"""The KKT system of one working set."""
+
+import numpy as np
+
+from sqpbackend.arrays import Array, Matrix
+from sqpbackend.linalg.kkt import KktSystem
+from sqpbackend.linalg.matrices import entries, is_dense, submatrix
+from sqpbackend.linalg.quadratic import WorkingSet
+
+
+class Face:
+    """Factors for steps that move only free variables and meet targets on the held rows."""
+
+    def __init__(self, hessian: Matrix, jacobian: Matrix, working: WorkingSet) -> None:
+        self._hessian, self._jacobian = hessian, jacobian
+        self.free, self.held = np.flatnonzero(working.variables == 0), np.flatnonzero(working.rows)
+        self._system = KktSystem(
+            submatrix(hessian, self.free, self.free), submatrix(jacobian, self.held, self.free)
+        )
+        self.is_convex = self._system.factorize()
+
+    def solve(self, gradient: Array, row_targets: Array) -> tuple[Array, Array]:
+        """The minimiser and the multipliers, both full length with zeros elsewhere."""
+        step, multipliers = np.zeros(gradient.size), np.zeros(row_targets.size)
+        step[self.free], multipliers[self.held] = self._system.solve(
+            -gradient[self.free], row_targets[self.held]
+        )
+        return step, multipliers
+
+    def serves(self, hessian: Matrix, jacobian: Matrix, working: WorkingSet) -> bool:
+        """Whether these factors are the ones that the arguments would give."""
+        return (
+            np.array_equal(self.free, np.flatnonzero(working.variables == 0))
+            and np.array_equal(self.held, np.flatnonzero(working.rows))
+            and _same(self._hessian, hessian)
+            and _same(self._jacobian, jacobian)
+        )
+
+
+def _same(first: Matrix, second: Matrix) -> bool:
+    if first is second:
+        return True
+    if not np.array_equal(entries(first), entries(second)):
+        return False
+    return is_dense(first) or (
+        np.array_equal(first.indices, second.indices)
+        and np.array_equal(first.indptr, second.indptr)
+    )

@@ -1,0 +1,44 @@
+"""The operations that are spelt differently for dense and sparse matrices."""
+
+import numpy as np
+from scipy import sparse
+
+from sqpbackend.arrays import Array, Matrix
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def diagonal(values: Array, dense: bool) -> Matrix:
+    return np.diag(values) if dense else sparse.diags_array(values, format="csc")
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored values, as a view."""
+    return matrix if is_dense(matrix) else matrix.data
+
+
+def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    if is_dense(matrix):
+        return matrix * rows[:, None] * columns
+    result = sparse.csc_array(matrix, copy=True)
+    result.data *= rows[result.indices] * np.repeat(columns, np.diff(result.indptr))
+    return result
+
+
+def row_sizes(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if is_dense(matrix):
+        return np.abs(matrix).max(axis=1, initial=0.0)
+    matrix, sizes = matrix.tocsc(), np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
+    return sizes
+
+
+def submatrix(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """The rows and columns with these indices."""
+    if is_dense(matrix):
+        return matrix.take(rows, axis=0).take(columns, axis=1)
+    return matrix.tocsc()[:, columns][rows]

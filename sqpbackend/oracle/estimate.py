@@ -1,0 +1,80 @@
+"""What a batch says about the objective, and how sure it is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sqpbackend.arrays import Array
+from sqpbackend.kernel import Summary
+
+
+@dataclass(slots=True)
+class Spread:
+    """Sampling variation of some means, entry by entry. All zero when the means are exact."""
+
+    deviation: Array  # standard deviation of one draw
+    error: Array  # standard error of the mean
+    influence: Array  # the most that any one draw moved the mean
+    freedom: float  # degrees of freedom behind `error`
+
+    def __getitem__(self, entries: slice) -> "Spread":
+        return Spread(
+            self.deviation[entries], self.error[entries], self.influence[entries], self.freedom
+        )
+
+    def half_width(self, confidence: float) -> Array:
+        """Of Student's two-sided interval around each mean."""
+        return special.stdtrit(min(self.freedom, 1e9), 0.5 + confidence / 2) * self.error
+
+    @staticmethod
+    def none(size: int) -> "Spread":
+        zeros = np.zeros(size)
+        return Spread(zeros, zeros, zeros, math.inf)
+
+
+@dataclass(slots=True)
+class Estimate:
+    """Batch means. `gradient` is empty if only the value was asked for."""
+
+    value: float
+    gradient: Array
+    count: int
+    spread: Spread | None = None  # the value first, then the gradient; None unless asked for
+    parameter_gradient: Array | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
+
+    @property
+    def value_spread(self) -> Spread:
+        assert self.spread is not None, "ask the oracle with spread=True"
+        return self.spread[:1]
+
+    @property
+    def gradient_spread(self) -> Spread:
+        assert self.spread is not None, "ask the oracle with spread=True"
+        return self.spread[1:]
+
+    @property
+    def value_error(self) -> float:
+        return float(self.value_spread.error[0])
+
+
+def spread_of(total: Summary, replicate_means: Sequence[Array]) -> Spread:
+    """Errors of independent draws, or across replicates where there are several."""
+    assert total.squares is not None and total.low is not None and total.high is not None
+    count, replicates = total.weight, len(replicate_means)
+    if count < 2:
+        unknown = np.full(total.mean.size, np.inf)
+        return Spread(unknown, unknown, unknown, 1)
+    deviation = np.sqrt(np.maximum(total.squares, 0.0) / (count - 1))
+    influence = np.maximum(total.high - total.mean, total.mean - total.low) / count
+    if replicates == 1:
+        return Spread(deviation, deviation / math.sqrt(count), influence, count - 1)
+    offsets = np.array(replicate_means) - replicate_means[0]
+    error = offsets.std(axis=0, ddof=1) / math.sqrt(replicates)
+    return Spread(deviation, error, influence, replicates - 1)

@@ -1,0 +1,93 @@
+"""The objective of one draw and its symbolic derivatives, each built on first use."""
+
+from functools import cached_property
+
+import casadi as ca
+
+from sqpbackend.errors import ModelError
+from sqpbackend.evaluation import Buffered, Pattern, symbolic_inputs
+from sqpbackend.kernel import Kernel
+from sqpbackend.problem import Model
+
+
+class DrawFunction:
+    """A dense column as a function of (point, draw), where the point is x followed by p."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._kernels: dict[bool, Kernel] = {}
+
+    def kernel(self, compiled: bool) -> Kernel:
+        if compiled not in self._kernels:
+            self._kernels[compiled] = Kernel(self.function, compile=compiled)
+        return self._kernels[compiled]
+
+    @cached_property
+    def single(self) -> Buffered:
+        return Buffered(self.function)
+
+    @cached_property
+    def is_random(self) -> bool:
+        if not self.function.is_a("SXFunction"):
+            return bool(self.function.nnz_in(1))
+        point, draw = self.function.sx_in()
+        probe = ca.Function("probe", [point], [self.function(point, draw)], {"allow_free": True})
+        return bool(probe.has_free())
+
+
+class ObjectiveFunctions:
+    """With `sensitivities`, the gradient function also differentiates with respect to p."""
+
+    def __init__(self, model: Model, sensitivities: bool = False) -> None:
+        self.model, self._sensitivities = model, sensitivities
+        self._x, self._p, self._xi = symbolic_inputs(model.objective)
+        (self._f,) = model.objective.call([self._x, self._p, self._xi], True)
+        self.is_scalar_graph = bool(model.objective.is_a("SXFunction"))
+
+    @cached_property
+    def value(self) -> DrawFunction:
+        return self._function("value", self._f)
+
+    @cached_property
+    def gradient(self) -> DrawFunction:
+        """The value, then the gradient with respect to x, then perhaps to p."""
+        gradient = self._gradient
+        if self._sensitivities and self.model.parameter_count:
+            gradient = self._differentiate(ca.vertcat(self._x, self._p))
+        return self._function("gradient", ca.vertcat(self._f, gradient))
+
+    @cached_property
+    def hessian(self) -> tuple[DrawFunction, Pattern] | None:
+        """The nonzeros of the upper triangle; None if CasADi cannot form them."""
+        try:
+            upper = ca.triu(ca.jacobian(self._gradient, self._x, {"symmetric": True}))
+        except RuntimeError:
+            try:  # The symmetric mode refuses patterns that `if_else` or `sign` leave lopsided.
+                upper = ca.triu(ca.jacobian(self._gradient, self._x))
+            except RuntimeError:
+                return None
+        nonzeros = ca.sparsity_cast(upper, ca.Sparsity.dense(upper.nnz(), 1))
+        return self._function("hessian", nonzeros), Pattern(upper.sparsity(), self.model.dense)
+
+    @cached_property
+    def hessian_entries(self) -> int:
+        """The number of structural nonzeros, which is far cheaper to find than the Hessian."""
+        return int(ca.jacobian_sparsity(self._gradient, self._x).nnz())
+
+    @cached_property
+    def _gradient(self) -> ca.SX:
+        return self._differentiate(self._x)
+
+    def _differentiate(self, symbols: ca.SX) -> ca.SX:
+        try:
+            return ca.densify(ca.gradient(self._f, symbols))
+        except RuntimeError as error:
+            raise ModelError(
+                f"CasADi cannot differentiate {self.model.names.objective}. Give each Callback "
+                "derivatives, or its option enable_fd."
+            ) from error
+
+    def _function(self, name: str, column: ca.SX) -> DrawFunction:
+        inputs = [ca.vertcat(self._x, self._p), self._xi]
+        merge = self.is_scalar_graph and self.model.random_count > 0
+        return DrawFunction(ca.Function(name, inputs, [column], {"cse": merge}))

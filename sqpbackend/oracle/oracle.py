@@ -1,0 +1,154 @@
+"""The only way that algorithms reach the objective."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sqpbackend.arrays import Array, Matrix
+from sqpbackend.diagnosis import explain_invalid
+from sqpbackend.errors import ModelError
+from sqpbackend.kernel import Kernel, Summary
+from sqpbackend.oracle.batch import Batch
+from sqpbackend.oracle.estimate import Estimate, Spread, spread_of
+from sqpbackend.oracle.objective import DrawFunction, ObjectiveFunctions
+from sqpbackend.oracle.sampler import Sampler
+from sqpbackend.oracle.workers import Workers
+
+# A table costing fewer operations a pass is solved before the compiler would have started.
+_WORTH_COMPILING = 200_000
+
+
+class Oracle:
+    """Batch means of the objective and its derivatives.
+
+    `samples` counts evaluations on single draws. `watch(count)` is called before `count` more are
+    made, and with 0 during long batches; it may raise to end the solve.
+    """
+
+    def __init__(
+        self,
+        functions: ObjectiveFunctions,
+        p: Array,
+        sampler: Sampler,
+        workers: Workers | None = None,
+        compiled: bool = True,
+    ) -> None:
+        self.functions, self.sampler = functions, sampler
+        self.samples = 0
+        self.watch: Callable[[int], None] = lambda count: None
+        self.population = sampler.population  # 1 if deterministic, a table's rows, or None
+        self.deterministic = sampler.distribution is None
+        self._p, self._workers = p, workers or Workers()
+        self._compiled = compiled
+        if self.population is not None and functions.is_scalar_graph:
+            work = self.population * functions.model.objective.n_instructions()
+            self._compiled = compiled and work >= _WORTH_COMPILING
+
+    @property
+    def kernel(self) -> Kernel:
+        """The gradient's kernel, which tells the cost of a draw and the path that runs."""
+        return self.functions.gradient.kernel(self._compiled)
+
+    def draw(self, count: int) -> Batch:
+        """Fresh independent draws, or the whole population if that is no larger."""
+        return self.sampler.draw(count)
+
+    def value(self, x: Array, batch: Batch, spread: bool = False) -> Estimate:
+        return self._estimate(self.functions.value, x, batch, spread)
+
+    def gradient(self, x: Array, batch: Batch, spread: bool = False) -> Estimate:
+        """The value and the gradient."""
+        return self._estimate(self.functions.gradient, x, batch, spread)
+
+    def hessian(self, x: Array, batch: Batch) -> Matrix:
+        function, pattern = self._hessian()
+        if not function.is_random:
+            draw = np.zeros(self.functions.model.random_count)
+            return pattern.symmetric(function.single(self._point(x), draw))
+        return pattern.symmetric(self._means(function, x, batch, False)[0])
+
+    def hessian_deviation(self, x: Array, batch: Batch) -> Matrix:
+        """The standard deviation of one draw's Hessian, entry by entry."""
+        function, pattern = self._hessian()
+        spread = self._means(function, x, batch, True)[1]
+        assert spread is not None
+        return pattern.symmetric(spread.deviation)
+
+    def each(self, x: Array, draws: Array) -> Array:
+        """One row per draw: the value, then the gradient."""
+        self._spend(len(draws))
+        return self.kernel.bind(self._point(x)).each(draws)[:, : 1 + x.size]
+
+    def explain_invalid(self, x: Array, batch: Batch) -> str:
+        """Words naming the first draw, and the expression, that is not finite at `x`."""
+        model = self.functions.model
+        bound = self.functions.gradient.kernel(self._compiled).bind(self._point(x))
+        for replicate, chunk in batch.chunks():
+            draws, _ = batch.load(replicate, chunk)
+            if np.isfinite(bound.summarize(draws).mean[: 1 + x.size]).all():
+                continue
+            row = int(np.argmin(np.isfinite(bound.each(draws)[:, : 1 + x.size]).all(axis=1)))
+            arguments = [x, self._p, draws[row]]
+            words = explain_invalid(model.objective, 0, arguments, model.names)
+            if not self.deterministic:
+                where = f"row {chunk.start + row} of the table" if batch.exact else "the draw"
+                shown = [f"{model.names.random(i)}={v:.6g}" for i, v in enumerate(draws[row][:8])]
+                words += f", for {where} ({', '.join(shown)}{', ...' * (draws.shape[1] > 8)})"
+            return f"In {model.names.objective}, {words}."
+        return f"The mean of {model.names.objective} overflows."
+
+    def _hessian(self) -> tuple:
+        if self.functions.hessian is None:
+            raise ModelError(
+                "CasADi cannot form second derivatives of the objective. Choose a Hessian model "
+                "that needs none, or the default algorithm."
+            )
+        return self.functions.hessian
+
+    def _estimate(self, function: DrawFunction, x: Array, batch: Batch, spread: bool) -> Estimate:
+        means, variation = self._means(function, x, batch, spread)
+        end = 1 + x.size
+        variation = variation and variation[:end]
+        return Estimate(float(means[0]), means[1:end], batch.count, variation, means[end:])
+
+    def _means(
+        self, function: DrawFunction, x: Array, batch: Batch, spread: bool
+    ) -> tuple[Array, Spread | None]:
+        point = self._point(x)
+        if self.deterministic:
+            self.watch(0)
+            means = function.single(point, point[:0])
+            return means, Spread.none(means.size) if spread else None
+        self.watch(batch.count)
+        first = batch.replicates[0]
+        if batch.count == 1 and not spread and isinstance(first, np.ndarray):
+            self.samples += 1
+            return function.single(point, first[0]), None
+        varies = spread and not batch.exact
+        total, replicate_means = self._summarize(function, point, batch, varies)
+        if varies:
+            return total.mean, spread_of(total, replicate_means)
+        return total.mean, Spread.none(total.mean.size) if spread else None
+
+    def _summarize(
+        self, function: DrawFunction, point: Array, batch: Batch, spread: bool
+    ) -> tuple[Summary, list[Array]]:
+        """Merge in the batch's own order, so that the sum does not depend on who did the work."""
+        kernel = function.kernel(self._compiled)
+        replicates: dict[int, Summary] = {}
+        for replicate, count, part in self._workers.summarize(kernel, point, batch, spread):
+            self.samples += count
+            earlier = replicates.get(replicate)
+            replicates[replicate] = part if earlier is None else earlier.merge(part)
+            self.watch(0)
+        total, *others = replicates.values()
+        for other in others:
+            total = total.merge(other)
+        return total, [summary.mean for summary in replicates.values()]
+
+    def _spend(self, count: int) -> None:
+        self.watch(count)
+        self.samples += count
+
+    def _point(self, x: Array) -> Array:
+        return np.concatenate((x, self._p)) if self._p.size else x

@@ -1,0 +1,50 @@
+"""The numbers that one solve takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqpbackend.arrays import Array
+from sqpbackend.errors import ModelError
+from sqpbackend.problem.model import Names
+
+
+@dataclass(frozen=True)
+class Instance:
+    """Start, parameters and bounds, with CasADi's signs. Scales are hints: scaled = scale * raw."""
+
+    x0: Array
+    p: Array
+    lbx: Array
+    ubx: Array
+    lbg: Array
+    ubg: Array
+    lam_x0: Array
+    lam_g0: Array
+    x_scale: Array | None = None
+    g_scale: Array | None = None
+    f_scale: float | None = None
+
+    def check(self, names: Names) -> None:
+        """Raise ModelError for numbers that no solve could use."""
+        for label, values, name in (
+            ("starting value", self.x0, names.variable),
+            ("starting multiplier", self.lam_x0, names.variable),
+            ("starting multiplier", self.lam_g0, names.constraint),
+            ("value", self.p, "p[{}]".format),
+        ):
+            for index in np.flatnonzero(~np.isfinite(values))[:1]:
+                raise ModelError(
+                    f"The {label} of {name(int(index))} is {values[index]}; give a finite number."
+                )
+        for lower, upper, name in (
+            (self.lbx, self.ubx, names.variable),
+            (self.lbg, self.ubg, names.constraint),
+        ):
+            usable = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+            for index in np.flatnonzero(~usable)[:1]:
+                fault = "crossed" if lower[index] > upper[index] else "not usable"
+                raise ModelError(
+                    f"The bounds of {name(int(index))} are {fault}: lower {lower[index]}, upper "
+                    f"{upper[index]}. Give lower <= upper, with -inf and inf for no bound."
+                )

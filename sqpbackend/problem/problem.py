@@ -1,0 +1,143 @@
+"""Bounds and constraints as algorithms see them, and the optimality measures built on them."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.diagnosis import explain_invalid
+from sqpbackend.errors import ModelError
+from sqpbackend.evaluation import Buffered, Pattern, symbolic_inputs
+from sqpbackend.problem.instance import Instance
+from sqpbackend.problem.model import Model
+
+# As in Ipopt, a bound of this size stands for no bound.
+_NO_BOUND = 1e19
+_ROUND_OFF = 4 * np.finfo(float).eps
+
+
+class ConstraintFunctions:
+    """A model's constraints and their symbolic sparse derivatives, each built on first use."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._x, self._p, xi = symbolic_inputs(model.constraints)
+        symbol = type(self._x)
+        (self._g,) = model.constraints.call([self._x, self._p, symbol.zeros(xi.shape)], True)
+        self._weights = symbol.sym("weights", model.m)
+        self.value = Buffered(ca.Function("g", [self._x, self._p], [self._g]))
+
+    @cached_property
+    def jacobian(self) -> tuple[Buffered, Pattern]:
+        try:
+            jacobian = ca.jacobian(self._g, self._x)
+        except RuntimeError as error:
+            raise ModelError(
+                "CasADi cannot differentiate the constraints. Give each Callback derivatives, "
+                "or its option enable_fd."
+            ) from error
+        return self._matrix_function("jac_g", [self._x, self._p], jacobian)
+
+    @cached_property
+    def hessian(self) -> tuple[Buffered, Pattern] | None:
+        """The upper triangle of the weighted sum of Hessians; None if CasADi cannot form it."""
+        try:
+            hessian, _ = ca.hessian(ca.dot(self._weights, self._g), self._x)
+        except RuntimeError:
+            return None
+        return self._matrix_function("hess_g", [self._x, self._p, self._weights], ca.triu(hessian))
+
+    @cached_property
+    def parameter_gradient(self) -> Buffered:
+        gradient = ca.densify(ca.gradient(ca.dot(self._weights, self._g), self._p))
+        return Buffered(ca.Function("grad_p_g", [self._x, self._p, self._weights], [gradient]))
+
+    def _matrix_function(self, name: str, inputs: list, matrix: ca.SX) -> tuple[Buffered, Pattern]:
+        function = ca.Function(name, inputs, [matrix])
+        return Buffered(function), Pattern(matrix.sparsity(), self.model.dense)
+
+
+class Problem:
+    """lbg <= g(x) <= ubg and lbx <= x <= ubx, with the parameters' values fixed.
+
+    Multipliers have CasADi's signs: gradient + J' lam_g + lam_x = 0, positive at upper bounds.
+    Matrices are NumPy arrays when `dense`, otherwise SciPy sparse arrays.
+    """
+
+    def __init__(self, functions: ConstraintFunctions, instance: Instance) -> None:
+        model = functions.model
+        instance.check(model.names)
+        self._functions = functions
+        self.n, self.m, self.dense, self.names = model.n, model.m, model.dense, model.names
+        self.p = instance.p
+        self.lbx, self.ubx = _open_ended(instance.lbx, instance.ubx)
+        self.lbg, self.ubg = _open_ended(instance.lbg, instance.ubg)
+        self.x0 = np.clip(instance.x0, self.lbx, self.ubx)
+        self.lam_x0, self.lam_g0 = instance.lam_x0, instance.lam_g0
+        self.x_scale, self.g_scale = instance.x_scale, instance.g_scale
+
+    def constraints(self, x: Array) -> Array:
+        return self._functions.value(x, self.p)
+
+    def jacobian(self, x: Array) -> Matrix:
+        function, pattern = self._functions.jacobian
+        return pattern.matrix(function(x, self.p))
+
+    @property
+    def has_constraint_hessian(self) -> bool:
+        return self._functions.hessian is not None
+
+    def constraint_hessian(self, x: Array, lam_g: Array) -> Matrix:
+        """The sum of lam_g[i] times the Hessian of g[i]."""
+        if self._functions.hessian is None:
+            raise ModelError(
+                "CasADi cannot form second derivatives of the constraints. Choose a Hessian "
+                "model that needs none, or the default algorithm."
+            )
+        function, pattern = self._functions.hessian
+        return pattern.symmetric(function(x, self.p, lam_g))
+
+    def parameter_gradient(self, x: Array, lam_g: Array) -> Array:
+        """The gradient of lam_g' g with respect to the parameters."""
+        return self._functions.parameter_gradient(x, self.p, lam_g)
+
+    def explain_invalid(self, x: Array, row: int) -> str:
+        """Words naming the expression that makes a constraint or its gradient not finite."""
+        model = self._functions.model
+        arguments = [x, self.p, np.zeros(model.random_count)]
+        words = explain_invalid(model.constraints, row, arguments, self.names)
+        return f"In constraint {self.names.constraint(row)}, {words}."
+
+    def excess(self, g: Array) -> Array:
+        """How far each constraint lies above (positive) or below (negative) its bounds."""
+        return g - np.minimum(np.maximum(g, self.lbg), self.ubg)
+
+    def is_feasible(self, x: Array, g: Array, jacobian: Matrix, tolerance: float) -> bool:
+        """Within bounds, and within `tolerance` of the constraints beyond what rounding x costs."""
+        if (x < self.lbx).any() or (x > self.ubx).any():
+            return False
+        excess = np.abs(self.excess(g))
+        if largest(excess) <= tolerance:
+            return True
+        rounding = _ROUND_OFF * (abs(jacobian) @ np.abs(x))
+        # Far out, rounding would excuse anything.
+        return bool((excess <= tolerance + np.minimum(rounding, 100 * tolerance)).all())
+
+    def complementarity(self, x: Array, g: Array, lam_x: Array, lam_g: Array) -> float:
+        """The largest multiplier times its distance, capped at 1, from the bound it names."""
+        return max(
+            _slackness(x, self.lbx, self.ubx, lam_x), _slackness(g, self.lbg, self.ubg, lam_g)
+        )
+
+
+def _open_ended(lower: Array, upper: Array) -> tuple[Array, Array]:
+    return (
+        np.where(lower <= -_NO_BOUND, -np.inf, lower),
+        np.where(upper >= _NO_BOUND, np.inf, upper),
+    )
+
+
+def _slackness(value: Array, lower: Array, upper: Array, multiplier: Array) -> float:
+    distance = np.where(multiplier > 0, upper - value, value - lower)
+    return largest(multiplier * np.clip(distance, 0.0, 1.0))
