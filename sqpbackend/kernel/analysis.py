@@ -27,6 +27,8 @@ class Analysis:
 
 
 def analyse(function: ca.Function) -> Analysis:
+    if _holds_assertion(function):  # expanding would drop it
+        return _analyse_opaque(function, "an assertion")
     try:
         expanded = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError:
@@ -59,11 +61,20 @@ def _is_graph(function: ca.Function) -> bool:
     return bool(function.is_a("SXFunction") or function.is_a("MXFunction"))
 
 
+def _operations_in(function: ca.Function) -> set[int]:
+    return set(map(function.instruction_id, range(function.n_instructions())))
+
+
+def _holds_assertion(function: ca.Function) -> bool:
+    functions = [function, *function.find_functions(-1)]
+    matrix_graphs = (each for each in functions if each.is_a("MXFunction"))
+    return any(ca.OP_ASSERTION in _operations_in(each) for each in matrix_graphs)
+
+
 def _is_rough(function: ca.Function) -> bool:
     if not _is_graph(function):
         return "LinearInterpolant" in function.class_name()
-    operations = map(function.instruction_id, range(function.n_instructions()))
-    return not set(NON_SMOOTH).isdisjoint(operations)
+    return not _operations_in(function).isdisjoint(NON_SMOOTH)
 
 
 def _mixes_in(function: ca.Function, operations: set[int]) -> bool:

@@ -62,16 +62,6 @@ def sine_and_cosine(code: Writer, x: str) -> Results:
     return results, _beyond(code, x, 1e5)
 
 
-def sine(code: Writer, x: str) -> Results:
-    both, hard = sine_and_cosine(code, x)
-    return both[:1], hard
-
-
-def cosine(code: Writer, x: str) -> Results:
-    both, hard = sine_and_cosine(code, x)
-    return both[1:], hard
-
-
 def tangent(code: Writer, x: str) -> Results:
     both, hard = sine_and_cosine(code, x)
     return [code.divide(*both)], hard

@@ -80,7 +80,7 @@ def _downstream(sources: Mask, left: Indices, right: Indices) -> Mask:
 
 
 def _decode_records(function: ca.Function) -> Records | None:
-    """Cut the instructions out of the serialised function: twice as fast as asking for each.
+    """Cut the instructions out of the serialised function: usually faster than asking for each.
 
     CasADi does not promise this layout (a letter per four bits, low bits first), so a sample is
     held against its public interface. None if they differ.

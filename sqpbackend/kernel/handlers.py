@@ -4,8 +4,10 @@ from sqpbackend.kernel.ir import Writer
 from sqpbackend.kernel.machine import ALIGNMENT, BLOCK, TABLE, argument, operand, read_field, slot
 from sqpbackend.kernel.operations import INLINE, POLYNOMIAL, scalar_formula
 
-POLYNOMIAL_LANES = 16  # enough independent work to hide latency, few enough to stay in registers
+POLYNOMIAL_LANES = 8  # enough independent work to hide latency, few enough to stay in registers
 TILE_ROWS = 4
+CACHE_LINE = 8  # in doubles
+PREFETCHED = 8 * CACHE_LINE
 
 
 def on_point(code: Writer, operation: int) -> str:
@@ -17,13 +19,12 @@ def on_point(code: Writer, operation: int) -> str:
     return "poison"
 
 
-def on_draws(code: Writer, operation: int, left: int, right: int, keep: int) -> str:
-    """One operation on a block. Only inline ones read the accumulator or can skip the store."""
+def on_draws(code: Writer, operation: int, left: int, right: int) -> str:
+    """One operation on a block. Only inline ones read and set the accumulator."""
     if operation in INLINE:
         operands = operand(code, "left", left), operand(code, "right", right)
         result = INLINE[operation](code, *operands)
-        if keep:
-            code.store(result, slot(code, "target"), ALIGNMENT)
+        code.store(result, slot(code, "target"), ALIGNMENT)
         return result
     if operation in POLYNOMIAL:
         _by_polynomial(code, operation)
@@ -64,25 +65,33 @@ def _repair(code: Writer, hard: str, source: str, targets: dict[int, str]) -> No
                 code.store(scalar_formula(code, operation, x, x), code.address(target, lane))
 
 
+def prefetch(code: Writer) -> str:
+    """Ask the cache for the draws that lie `left` entries after the start of this block."""
+    start = code.address(read_field(code, "rows"), argument(code, "left"))
+    code.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+    for offset in range(0, PREFETCHED, CACHE_LINE):
+        code.do(
+            f"call void @llvm.prefetch.p0(ptr {code.address(start, offset)}, i32 0, i32 2, i32 1)"
+        )
+    return "%accumulator"
+
+
 def read_columns(code: Writer, columns: int) -> str:
     """Transpose adjacent columns of the draws, from column `left` on, into adjacent slots.
 
-    Rows are `right` entries long. What lies `extra` entries ahead is prefetched.
+    Rows are `right` entries long.
     """
     first = code.address(read_field(code, "rows"), argument(code, "left"))
-    length, ahead, target = argument(code, "right"), argument(code, "extra"), slot(code, "target")
+    length, target = argument(code, "right"), slot(code, "target")
     valid = read_field(code, "valid")
     last = code.let(f"sub i64 {valid}, 1")
     code.declarations.add("declare i64 @llvm.smin.i64(i64, i64)")
-    code.declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
     with code.loop(valid, TILE_ROWS) as start:
         rows = []
         for step in range(TILE_ROWS):
             row = code.let(f"add i64 {start}, {step}")
             row = code.let(f"call i64 @llvm.smin.i64(i64 {row}, i64 {last})")  # stay in the array
             rows.append(code.address(first, code.let(f"mul i64 {row}, {length}")))
-            later = code.address(rows[-1], ahead)
-            code.do(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 2, i32 1)")
         corner = code.address(target, start)
         for column in range(0, columns, 2):
             pair = _transpose(code, [code.address(row, column) for row in rows], min(columns, 2))

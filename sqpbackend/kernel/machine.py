@@ -2,8 +2,8 @@
 
 A program is an array of instructions. Each holds the address of its handler, a short native
 function that does one operation on a block of draws and jumps to the next handler. The latest
-result travels between handlers in vector registers (the accumulator). Other values that depend on
-the draw sit in slots of a workspace, and those that do not, in a table filled once per point.
+result travels between handlers in vector registers (the accumulator). Values that depend on the
+draw are kept in slots of a workspace, and those that do not, in a table filled once per point.
 """
 
 import numpy as np
@@ -19,7 +19,8 @@ INSTRUCTION = np.dtype(
 # Where an operand is found.
 ACCUMULATOR, SLOT, TABLE = range(3)
 
-# A workspace starts with these fields, then one block of weights, then the slots.
+# A workspace starts with these fields, then a block of weights, a block for results that
+# nothing reads, and the slots.
 FIELDS = {
     "rows": "ptr",  # the first draw of this block
     "valid": "i64",  # how many lanes hold draws
@@ -30,7 +31,8 @@ FIELDS = {
     "weight": "double",  # of all draws together
 }
 WEIGHTS = BLOCK
-FIRST_SLOT = 2 * BLOCK
+UNWANTED = 2 * BLOCK
+FIRST_SLOT = 3 * BLOCK
 
 # Each output keeps a reference value and four statistics, each in this many lanes.
 PARTIALS = 4

@@ -39,8 +39,16 @@ def _sign(code: Writer, a: str, _: str) -> str:
     return code.select(code.compare("one", a, 0.0), code.intrinsic("copysign", 1.0, a), a)
 
 
+def _unfused_polynomial(code: Writer, x: str, coefficients: list[float]) -> str:
+    """Horner's rule rounded at every step, as in CasADi: near 1, erfinv magnifies a difference."""
+    total = code.real(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = code.add(code.multiply(total, x), coefficient)
+    return total
+
+
 def _inverse_error_function(code: Writer, x: str) -> str:
-    """The rational approximation that CasADi uses, so that the two agree.
+    """CasADi's rational approximation, good to about 3e-6, so that the two agree.
 
     As there, two Newton steps polish it, except below -0.7.
     """
@@ -48,20 +56,22 @@ def _inverse_error_function(code: Writer, x: str) -> str:
     z = code.call("log", code.multiply(code.subtract(1.0, size), 0.5))
     z = code.intrinsic("sqrt", code.subtract(0.0, z))
     tail = code.divide(
-        code.polynomial(z, [-1.970840454, -1.624906493, 3.429567803, 1.641345311]),
-        code.polynomial(z, [1.0, 3.543889200, 1.637067800]),
+        _unfused_polynomial(code, z, [-1.970840454, -1.624906493, 3.429567803, 1.641345311]),
+        _unfused_polynomial(code, z, [1.0, 3.543889200, 1.637067800]),
     )
+    odd = _unfused_polynomial(code, square, [0.886226899, -1.645349621, 0.914624893, -0.140543331])
     centre = code.divide(
-        code.polynomial(square, [0.886226899, -1.645349621, 0.914624893, -0.140543331]),
-        code.polynomial(square, [1.0, -2.118377725, 1.442710462, -0.329097515, 0.012229801]),
+        code.multiply(size, odd),
+        _unfused_polynomial(
+            code, square, [1.0, -2.118377725, 1.442710462, 0.012229801, -0.329097515]
+        ),
     )
-    rough = code.select(code.compare("olt", size, 0.7), code.multiply(size, centre), tail)
-    y = rough
+    y = code.select(code.compare("olt", x, 0.7), centre, tail)
     for _ in range(2):
         bell = code.call("exp", code.subtract(0.0, code.multiply(y, y)))
         slope = code.multiply(2 / math.sqrt(math.pi), bell)
         y = code.subtract(y, code.divide(code.subtract(code.call("erf", y), size), slope))
-    y = code.select(code.compare("olt", x, -0.7), rough, y)
+    y = code.select(code.compare("olt", x, -0.7), tail, y)
     y = code.select(code.compare("oeq", size, 1.0), math.inf, y)
     return code.intrinsic("copysign", y, x)
 
@@ -114,8 +124,6 @@ POLYNOMIAL: dict[int, tuple[Callable[[Writer, str], elementary.Results], list[in
     ca.OP_LOG: (elementary.logarithm, [ca.OP_LOG]),
     ca.OP_LOG1P: (elementary.logarithm_of_one_plus, [ca.OP_LOG1P]),
     ca.OP_TANH: (elementary.hyperbolic_tangent, [ca.OP_TANH]),
-    ca.OP_SIN: (elementary.sine, [ca.OP_SIN]),
-    ca.OP_COS: (elementary.cosine, [ca.OP_COS]),
     ca.OP_TAN: (elementary.tangent, [ca.OP_TAN]),
     SINE_AND_COSINE: (elementary.sine_and_cosine, [ca.OP_SIN, ca.OP_COS]),
 }

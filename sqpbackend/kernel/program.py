@@ -18,6 +18,7 @@ from sqpbackend.kernel.machine import (
     SLOT,
     STATISTICS_SIZE,
     TABLE,
+    UNWANTED,
 )
 from sqpbackend.kernel.native import STOP, Handler
 from sqpbackend.kernel.operations import INLINE, SINE_AND_COSINE
@@ -63,6 +64,8 @@ def make_plan(graph: Graph, point_size: int, draw_size: int) -> Plan:
     per_point = _hoisted(graph, np.flatnonzero(in_table & ~is_constant), position)
     body, workspace_size = _per_draw(graph, position, draw_size)
     per_block = _reading(graph.entry[graph.reads_draw], draw_size).then(body)
+    if draw_size <= CACHED_ROW and graph.varying.any():
+        per_block = _with_prefetching(per_block, draw_size)
     return Plan(per_point.then(stop), per_block.then(stop), table, fixed_outputs, workspace_size)
 
 
@@ -97,8 +100,16 @@ def _reading(columns: Indices, draw_size: int) -> Program:
         left=starts,
         right=draw_size,
         target=FIRST_SLOT + BLOCK * starts,
-        extra=BLOCK * draw_size if draw_size <= CACHED_ROW else 2 * tile,
     )
+
+
+def _with_prefetching(program: Program, draw_size: int) -> Program:
+    """Fetch the next block of draws bit by bit, so that memory works while this one computes."""
+    offsets = np.arange(BLOCK * draw_size, 2 * BLOCK * draw_size, handlers.PREFETCHED)
+    requests = _program([], np.full(len(offsets), len(program.handlers)), left=offsets)
+    places = np.linspace(0, len(program.instructions), len(offsets), endpoint=False).astype(int)
+    instructions = np.insert(program.instructions, places, requests.instructions)
+    return Program(instructions, [*program.handlers, (handlers.prefetch,)])
 
 
 def _per_draw(graph: Graph, position: Indices, draw_size: int) -> tuple[Program, int]:
@@ -116,7 +127,10 @@ def _per_draw(graph: Graph, position: Indices, draw_size: int) -> tuple[Program,
     slots = np.where(graph.reads_draw, graph.entry, draw_size + slots)
     home = np.where(graph.varying, FIRST_SLOT + BLOCK * slots, position)
     target = home.copy()
-    operation[early], target[early], extra[early] = SINE_AND_COSINE, home[sines], home[cosines]
+    is_sine, is_cosine = operation == ca.OP_SIN, operation == ca.OP_COS
+    operation[is_sine | is_cosine] = SINE_AND_COSINE
+    extra[is_sine], extra[is_cosine], target[is_cosine] = UNWANTED, home[is_cosine], UNWANTED
+    target[early], extra[early] = home[sines], home[cosines]
     runs[late] = False
 
     outputs = np.flatnonzero(runs & is_output)
@@ -156,12 +170,9 @@ def _choose_handlers(
     left, right = graph.left[nodes], graph.right[nodes]
     swap = np.isin(operation, [ca.OP_ADD, ca.OP_MUL]) & (place(left) > place(right))
     left, right = np.where(swap, right, left), np.where(swap, left, right)  # fewer handlers
-    left_place, right_place = place(left), place(right)
-    keep = np.zeros(len(graph.operation), dtype=bool)
-    keep[left[left_place == SLOT]] = keep[right[right_place == SLOT]] = True
 
-    shape = (SINE_AND_COSINE + 1, 3, 3, 2)
-    variants = (operation, left_place, right_place, keep[nodes] | ~inline)
+    shape = (SINE_AND_COSINE + 1, 3, 3)
+    variants = (operation, place(left), place(right))
     codes, choice = _distinct(np.ravel_multi_index(variants, shape))
     used: list[Handler] = []
     for code in codes:
