@@ -1,0 +1,61 @@
+"""Everything the engine needs of a Pyomo model, translating only when its structure changed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sqpbackend.engine import Engine
+
+from sqpbackend.arrays import Array
+from sqpbackend.distributions import Distribution, independent
+from sqpbackend.frontends.pyomo.components import active_parts
+from sqpbackend.frontends.pyomo.declarations import entry_name
+from sqpbackend.frontends.pyomo.instance import read_instance
+from sqpbackend.frontends.pyomo.translation import Translation, translate
+from sqpbackend.problem import Instance, Model, Names
+
+_ATTRIBUTE = "_sqpbackend_cache"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A model as it stands now. `translation` has its sense and its variables in x's order."""
+
+    translation: Translation
+    engine: Engine
+    instance: Instance
+    distribution: Distribution | None
+    constant_violations: Array  # by constraint; positive only if it has no free variable
+
+
+@dataclass(frozen=True)
+class _Cache:
+    """Kept on the model, so that it lives exactly as long."""
+
+    translation: Translation
+    engine: Engine
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a clone or a pickle gets None in its place
+
+
+def prepare(model: Any) -> Prepared:
+    objective, constraints = active_parts(model)
+    cache = getattr(model, _ATTRIBUTE, None)
+    if cache is None or not cache.translation.describes(model, objective, constraints):
+        translation = translate(model, objective, constraints)
+        cache = _Cache(translation, Engine(_problem(translation)))
+    instance, violations = read_instance(model, cache.translation)
+    blocks = [declaration.distribution() for declaration in cache.translation.declarations()]
+    distribution = independent(blocks) if blocks else None
+    setattr(model, _ATTRIBUTE, cache)
+    return Prepared(cache.translation, cache.engine, instance, distribution, violations)
+
+
+def _problem(source: Translation) -> Model:
+    names = Names(
+        variable=lambda at: source.variables[at].name,
+        constraint=lambda at: source.constraints[source.rows[at]].name,
+        random=lambda at: entry_name(*source.random[at]),
+        objective="objective" if source.objective is None else source.objective.name,
+    )
+    return Model(x=source.x, p=source.p, xi=source.xi, f=source.f, g=source.g, names=names)

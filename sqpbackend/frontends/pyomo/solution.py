@@ -1,0 +1,139 @@
+"""A solve's outcome in the terms of Pyomo's solver interface."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ADVANCED_OPTION, ConfigValue
+from pyomo.common.enums import ObjectiveSense
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
+from sqpbackend.arrays import Array
+from sqpbackend.frontends.pyomo.prepare import Prepared
+from sqpbackend.frontends.pyomo.translation import Translation
+from sqpbackend.status import Status
+
+_CONDITIONS = {
+    Status.SOLVED: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.MAX_ITERATIONS: TerminationCondition.iterationLimit,
+    Status.MAX_SAMPLES: TerminationCondition.iterationLimit,
+    Status.MAX_WALL_TIME: TerminationCondition.maxTimeLimit,
+    Status.INFEASIBLE: TerminationCondition.locallyInfeasible,
+    Status.DIVERGING: TerminationCondition.unbounded,
+    Status.INVALID_NUMBER: TerminationCondition.error,
+    Status.USER_STOP: TerminationCondition.interrupted,
+    Status.STALLED: TerminationCondition.minStepLength,
+}
+
+
+class StoSQPResults(Results):
+    """Pyomo's results, with the solver's statistics in `stosqp`."""
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.declare("stosqp", ConfigValue(visibility=ADVANCED_OPTION))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # These two hold the model, streams and callbacks, none of which need be picklable.
+        bound = ("solution_loader", "solver_config")
+        values = {key: entry for key, entry in self.value().items() if key not in bound}
+        values["timing_info"].pop("timer", None)
+        return _restored, (values,)
+
+
+def _restored(values: dict[str, Any]) -> StoSQPResults:
+    results = StoSQPResults()
+    results.set_value(values)
+    results.solution_loader = NoSolutionSolutionLoader(
+        None, "A copy of the results is not tied to a model. Load the solution from the original."
+    )
+    return results
+
+
+class Loader(SolutionLoader):
+    """The final point. A multiplier is the objective's rate of change with the active bound."""
+
+    def __init__(self, model: Any, source: Translation, x: Array, lam_x: Array, lam_g: Array):
+        self._pyomo_model = model
+        self._variables, self._constraints = source.variables, source.constraints
+        self.objective = source.objective
+        self._x = x
+        self._reduced_costs = 0.0 - source.sign * lam_x
+        self._duals = np.zeros(len(source.constraints))
+        self._duals[source.rows] -= source.sign * lam_g
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        values = ComponentMap(zip(self._variables, self._x.tolist(), strict=True))
+        if vars_to_load is None:
+            return values
+        # A fixed or unused variable keeps the value it has.
+        return ComponentMap((each, values.get(each, each.value)) for each in vars_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        costs = ComponentMap(zip(self._variables, self._reduced_costs.tolist(), strict=True))
+        if vars_to_load is None:
+            return costs
+        return ComponentMap((each, costs.get(each, 0.0)) for each in vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        duals = dict(zip(self._constraints, self._duals.tolist(), strict=True))
+        return duals if cons_to_load is None else {each: duals[each] for each in cons_to_load}
+
+
+def results_of(model: Any, prepared: Prepared, result: Any, tolerance: float) -> StoSQPResults:
+    """The engine's `result`, whose point counts as feasible within `tolerance`."""
+    translation = prepared.translation
+    results = StoSQPResults()
+    results.stosqp = result.stats
+    results.extra_info.message = result.message
+    results.termination_condition = _CONDITIONS[result.status]
+    results.solution_loader = Loader(model, translation, result.x, result.lam_x, result.lam_g)
+    instance = prepared.instance
+    gaps = [instance.lbg - result.g, result.g - instance.ubg]
+    gaps += [instance.lbx - result.x, result.x - instance.ubx]
+    if result.status is Status.SOLVED:
+        results.solution_status = SolutionStatus.optimal
+    elif all((gap <= tolerance).all() for gap in gaps):
+        results.solution_status = SolutionStatus.feasible
+    else:
+        results.solution_status = SolutionStatus.infeasible
+    usable = results.solution_status is not SolutionStatus.infeasible and np.isfinite(result.f)
+    if usable and translation.objective is not None:
+        results.incumbent_objective = translation.sign * result.f
+    return results
+
+
+def proven_infeasible(model: Any, message: str, algorithm: str) -> StoSQPResults:
+    """Results for a model seen to be infeasible before any iteration."""
+    results = StoSQPResults()
+    results.stosqp = {
+        "success": False,
+        "return_status": Status.INFEASIBLE.value,
+        "algorithm": algorithm,
+        "iter_count": 0,
+        "n_samples": 0,
+        "f_std_error": np.nan,
+        "stationarity_bound": np.inf,
+        "t_wall_total": 0.0,
+        "iterations": {},
+    }
+    results.extra_info.message = message
+    results.termination_condition = TerminationCondition.provenInfeasible
+    results.solution_loader = NoSolutionSolutionLoader(model, message)
+    return results
+
+
+def problem_summary(model: Any, translation: Translation) -> dict[str, Any]:
+    """What was solved, under the names of the classic results' `problem` section."""
+    return {
+        "name": model.name,
+        "sense": ObjectiveSense(int(translation.sign)),
+        "number_of_objectives": int(translation.objective is not None),
+        "number_of_constraints": len(translation.constraints),
+        "number_of_variables": len(translation.variables),
+    }
