@@ -222,7 +222,7 @@ def test_only_tee_prints_and_logfile_gets_the_same_text(capsys, tmp_path):
 
 def test_one_calls_arguments_do_not_reach_the_next():
     solver = pyo.SolverFactory("stosqp", options={"seed": 3})
-    solver.options["max_iter"] = 2
+    solver.set_options("max_iter=2")
     results = solver.solve(rosenbrock(), options={"max_iter": 1}, load_solutions=False)
     assert results.stosqp["iter_count"] == 1
     assert solver.solve(rosenbrock(), timelimit=0).solver.termination_condition == "maxTimeLimit"

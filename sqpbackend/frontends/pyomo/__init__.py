@@ -1,6 +1,7 @@
 """The Pyomo front end. Importing it registers "stosqp" with both of Pyomo's solver factories."""
 
 from pyomo.contrib.solver.common.factory import SolverFactory
+
 from sqpbackend.frontends.pyomo.classic import ClassicStoSQP
 from sqpbackend.frontends.pyomo.declarations import declare_random
 from sqpbackend.frontends.pyomo.solver import StoSQP

@@ -13,7 +13,8 @@ from pyomo.contrib.solver.common.results import (
     legacy_termination_condition_map,
 )
 from pyomo.core.base import Suffix, SymbolMap
-from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, Solution, SolverResults, SolverStatus, TerminationCondition
+
 from sqpbackend.errors import OptionError
 from sqpbackend.frontends.pyomo.solution import StoSQPResults
 from sqpbackend.frontends.pyomo.solver import StoSQP
@@ -34,6 +35,13 @@ class ClassicStoSQP(LegacySolverWrapper, StoSQP):
 
     def warm_start_capable(self) -> bool:
         return True
+
+    def set_options(self, options: Any) -> None:
+        """Add to `self.options` from a mapping, or from text such as "tol=1e-3 seed=2"."""
+        if isinstance(options, str):
+            options = OptSolver._options_string_to_dict(options)
+        for key, setting in options.items():
+            self.options[key] = setting
 
     def solve(
         self,

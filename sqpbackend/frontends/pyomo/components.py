@@ -5,6 +5,7 @@ from typing import Any
 from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+
 from sqpbackend.errors import ModelError
 
 _DISCRETISE = "Discretise the model first, with TransformationFactory('dae.collocation')"

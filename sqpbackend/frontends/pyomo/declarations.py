@@ -14,6 +14,7 @@ from pyomo.core.base import Param, SortComponents
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+
 from sqpbackend.distributions import Distribution, Scenarios, as_distribution
 from sqpbackend.distributions.names import locate
 from sqpbackend.errors import ModelError

@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base import Suffix
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr.visitor import identify_mutable_parameters
+
 from sqpbackend.arrays import Array
 from sqpbackend.errors import ModelError
 from sqpbackend.frontends.pyomo.declarations import declaration_of

@@ -6,8 +6,8 @@ from functools import cache
 from typing import Any
 
 import casadi as ca
-
 from pyomo.core.expr import logical_expr, numeric_expr, relational_expr
+
 from sqpbackend.frontends.pyomo.tape import Tape
 
 # Given a node and the slots of its arguments, records the node and returns its slot.

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sqpbackend.engine import Engine
-
 from sqpbackend.arrays import Array
 from sqpbackend.distributions import Distribution, independent
+from sqpbackend.engine import Engine
 from sqpbackend.frontends.pyomo.components import active_parts
 from sqpbackend.frontends.pyomo.declarations import entry_name
 from sqpbackend.frontends.pyomo.instance import read_instance

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types, native_types, value
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
 from sqpbackend.frontends.pyomo.operations import Rule, Untranslatable, rule_for
 from sqpbackend.frontends.pyomo.tape import Tape
 

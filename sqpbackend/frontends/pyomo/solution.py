@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ADVANCED_OPTION, ConfigValue
 from pyomo.common.enums import ObjectiveSense
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
+
 from sqpbackend.arrays import Array
 from sqpbackend.frontends.pyomo.prepare import Prepared
 from sqpbackend.frontends.pyomo.translation import Translation

@@ -11,13 +11,13 @@ from importlib import metadata
 from typing import Any, TextIO
 
 import numpy as np
-
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
+
 from sqpbackend.errors import OptionError
 from sqpbackend.frontends.pyomo.prepare import Prepared, prepare
 from sqpbackend.frontends.pyomo.solution import (

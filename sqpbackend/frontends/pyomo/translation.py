@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import casadi as ca
-
 from pyomo.common.enums import ObjectiveSense
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.relational_expr import RangedExpression
+
 from sqpbackend.errors import ModelError
 from sqpbackend.frontends.pyomo.components import check_membership, in_declared_order
 from sqpbackend.frontends.pyomo.declarations import Declaration, Part, declaration_of, entry_name
