@@ -9,14 +9,29 @@ from sqpbackend.arrays import Array, Matrix
 
 def expanded(function: ca.Function) -> ca.Function:
     """The function as scalar operations, or unchanged if it holds calls that have no such form."""
-    if function.is_a("SXFunction"):
+    if function.is_a("SXFunction") or holds_assertion(function):
         return function
     try:
         scalar = function.expand()
     except RuntimeError:
         return function
-    has_calls = scalar.find_functions()
-    return function if has_calls else scalar
+    return scalar if is_scalar_graph(scalar) else function
+
+
+def operations_in(function: ca.Function) -> set[int]:
+    return set(map(function.instruction_id, range(function.n_instructions())))
+
+
+def holds_assertion(function: ca.Function) -> bool:
+    """Expanding such a function would drop the assertion without a word."""
+    functions = [function, *function.find_functions(-1)]
+    matrix_graphs = (each for each in functions if each.is_a("MXFunction"))
+    return any(ca.OP_ASSERTION in operations_in(each) for each in matrix_graphs)
+
+
+def is_scalar_graph(function: ca.Function) -> bool:
+    """Whether it is plain arithmetic, with no call that could fail or hide a dependence."""
+    return bool(function.is_a("SXFunction")) and not function.find_functions(0)
 
 
 def symbolic_inputs(function: ca.Function) -> list:
@@ -34,7 +49,7 @@ class Buffered:
         for index, array in enumerate(self._inputs):
             self._buffer.set_arg(index, memoryview(array))  # type: ignore[arg-type]
         self._buffer.set_res(0, memoryview(self._output))  # type: ignore[arg-type]
-        self._may_fail = not function.is_a("SXFunction")
+        self._may_fail = not is_scalar_graph(function)
 
     def __call__(self, *arguments: Array) -> Array:
         if self._may_fail:

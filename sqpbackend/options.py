@@ -91,7 +91,7 @@ def parse_options(given: Mapping[str, Any] | None, **defaults: Any) -> Options:
     options = build(Options, shared)
     chosen = DEFAULT_ALGORITHM if options.algorithm == "auto" else options.algorithm
     by_algorithm.setdefault(chosen, {})
-    settings = {
+    settings: dict[str, Any] = {
         name: build(find_algorithm(name).Settings, values, prefix=f"{name}.")
         for name, values in by_algorithm.items()
     }

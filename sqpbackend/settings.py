@@ -82,7 +82,7 @@ def build(declaration: type[T], given: Mapping[str, Any], prefix: str = "") -> T
     """Check `given` against the declared options and return them, defaults filled in."""
     known = option_names(declaration)
     declared = {entry.name: entry for entry in fields(declaration)}  # type: ignore[arg-type]
-    values = {}
+    values: dict[str, Any] = {}
     for key, value in given.items():
         if key not in known:
             raise OptionError(f"Unknown option '{prefix}{key}'. {suggestion(str(key), known)}")

@@ -14,10 +14,11 @@ from sqpbackend import settings
 from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise, growth_needed
 from sqpbackend.algorithms.base import Algorithm, Iterate
 from sqpbackend.algorithms.parts.curvature import Curvature
-from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp, NoProgress, Point
+from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp
+from sqpbackend.algorithms.parts.iterates import NoProgress, Point
 from sqpbackend.algorithms.parts.starting import infeasible, invalid_number, pushed_inside
 from sqpbackend.arrays import Array, largest
-from sqpbackend.linalg.matrices import entries
+from sqpbackend.linalg.matrices import diagonal, entries
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.problem.kkt_point import bound_multipliers
 from sqpbackend.settings import POSITIVE, one_of, option, whole_number
@@ -28,6 +29,7 @@ _CHEAP_OPERATIONS = 2 * 10**6  # a pass this small costs no more than the step t
 _STAGE_STEPS = 50
 _POLISHING_STEPS = 20
 _TRUSTED_BATCH = 4096
+_LEAST_CAUTION = 3.0
 _FAR = 1e12
 _RESTART_RADII = (0.1, 100.0, 1.0)
 
@@ -64,6 +66,7 @@ class RaSqpState:
     stuck: NoProgress | None = None
     solved: bool = False  # whether this sample has no more to tell
     growth: float = 1.0  # by which it must still grow
+    caution: float = _LEAST_CAUTION  # damping, in standard errors of the gradient
     restarts: int = 0
     least_infeasible: Point | None = None
 
@@ -80,7 +83,7 @@ class RaSqp(Algorithm[RaSqpState]):
         point = self._first_finite([problem.x0, inside] if warm else [inside, problem.x0], batch)
         held = (problem.x0 >= problem.ubx).astype(int) - (problem.x0 <= problem.lbx)
         held = np.where(problem.lam_x0, np.sign(problem.lam_x0), held).astype(int) * bool(warm)
-        sqp = FunnelSqp(self.task, point, problem.lam_g0, held, self.settings.initial_radius)
+        sqp = FunnelSqp(self.task, point, problem.lam_g0, held, self.settings.initial_radius, False)
         curvature = Curvature(self.task, self.settings.hessian)
         return self._review(RaSqpState(point, batch, sqp, curvature, point, problem.lam_x0))
 
@@ -92,21 +95,35 @@ class RaSqp(Algorithm[RaSqpState]):
             return self._review(state)
         before, batch = state.point, state.batch
         hessian = state.curvature.lagrangian(before, state.sqp.lam_g, batch)
+        if not batch.exact and (self.problem.dense or state.steps >= 3):
+            # Noise alone should not carry the point far along a direction with no curvature.
+            damping = (
+                state.caution
+                * before.estimate.gradient_spread.error
+                / state.sqp.region.typical(before.x)
+            )
+            hessian = hessian + diagonal(damping, self.problem.dense)
         try:
             state.point = state.sqp.step(before, hessian, lambda x: self._objective(x, batch))
         except NoProgress as stuck:
             state.stuck = stuck
         state.curvature.learn(before, state.point, state.sqp.lam_g, batch)
         state.steps += 1
-        moved = largest((state.point.x - before.x) / state.sqp.typical(before.x))
-        state.idle_steps = state.idle_steps + 1 if moved < 1e-12 else 0
-        if state.idle_steps > 5:
-            state.stuck = NoProgress(state.sqp.restoring, None)
+        gain = before.estimate.value - state.point.estimate.value
+        by_chance = np.linalg.norm(
+            before.estimate.gradient_spread.error * (state.point.x - before.x)
+        )
+        chasing_noise = abs(gain) < 3 * by_chance and state.steps > 2
+        state.caution = max(_LEAST_CAUTION, state.caution * (4 if chasing_noise else 0.5))
+        moved = largest((state.point.x - before.x) / state.sqp.region.typical(before.x))
+        state.idle_steps = state.idle_steps + 1 if moved < 1e-9 else 0
+        if state.idle_steps > 10:
+            state.stuck = NoProgress()
         if largest(state.point.x) > _FAR and not batch.exact and batch.count < _TRUSTED_BATCH:
             # A small sample can be unbounded when the expectation is not.
             state.point, state.growth = state.anchor, self.settings.max_growth
             self._enlarge(state)
-            state.sqp.radius = self.settings.initial_radius
+            state.sqp.region.radius = self.settings.initial_radius
         return self._review(state)
 
     def report(self, state: RaSqpState) -> Iterate:
@@ -151,25 +168,30 @@ class RaSqp(Algorithm[RaSqpState]):
             state.growth = 1.0
             state.solved = feasible and state.error <= tolerance and self._is_polished(state)
             return state
-        noise = gradient_noise(estimate) + largest(estimate.gradient_spread.influence)
         state.growth = self._growth(state, tolerance)
-        last = state.growth <= 1
-        goal = max(0.5 * noise, 0.2 * tolerance) if not last else 0.2 * tolerance
-        if state.steps >= 4:  # what is left may be noise along a direction with no curvature
-            goal = max(goal, 1.3 * noise)
-        near = feasible if last else largest(problem.excess(point.g)) <= max(noise, 1e-6)
-        settled = not state.sqp.was_cut_short or state.steps >= 8
-        state.solved = (near and state.error <= goal and settled) or (
-            (
-                state.stuck is not None
-                or state.steps >= _STAGE_STEPS
-                and state.batch.count < _TRUSTED_BATCH
-            )
-            and feasible
-        )
-        if state.stuck is not None and state.error > tolerance and last:
-            state.solved = False
+        state.solved = self._is_sample_solved(state, residual + state.lam_x, tolerance, feasible)
         return state
+
+    def _is_sample_solved(
+        self, state: RaSqpState, residual: Array, tolerance: float, feasible: bool
+    ) -> bool:
+        estimate, is_last = state.point.estimate, state.growth <= 1
+        spread = estimate.gradient_spread
+        noise = gradient_noise(estimate) + largest(spread.influence)
+        if state.stuck is not None or state.steps >= _STAGE_STEPS:
+            # Kinks in a sample can keep its error from falling, but only so far above the noise.
+            if feasible and state.error <= (tolerance if is_last else 10 * noise):
+                return True
+            if state.stuck is not None:
+                return feasible and state.batch.count < _TRUSTED_BATCH
+        if not (feasible or (not is_last and state.sqp.region.violation(state.point.g) <= 1e-4)):
+            return False
+        goal = 0.2 * tolerance if is_last else max(0.5 * noise, 0.2 * tolerance)
+        if state.steps >= 3:  # what is left may be noise along a direction with no curvature
+            goal = max(goal, 1.3 * noise)
+        is_noise = bool((np.abs(residual) <= 4 * spread.error + 1e-3 * goal).all())
+        settled = not state.sqp.was_cut_short or state.steps >= 8 or is_noise
+        return state.error <= goal and settled
 
     def _growth(self, state: RaSqpState, tolerance: float) -> float:
         estimate, sampler = state.point.estimate, self.oracle.sampler
@@ -186,7 +208,7 @@ class RaSqp(Algorithm[RaSqpState]):
         return growth
 
     def _is_polished(self, state: RaSqpState) -> bool:
-        """Without `tol`, go on while steps still move: a small gradient may be a matter of units."""
+        """Without `tol`, go on while steps move: a small gradient may be a matter of units."""
         if self.task.accuracy.tol is not None or state.stuck is not None:
             return True
         state.polishing_steps += 1
@@ -214,6 +236,7 @@ class RaSqp(Algorithm[RaSqpState]):
         retreat = [here + share * (back - here) for share in (0.0, 0.1, 0.5, 1.0)]
         state.point = self._first_finite([*retreat, self.problem.x0], state.batch)
         state.anchor, state.steps, state.idle_steps, state.stuck = state.point, 0, 0, None
+        state.caution = _LEAST_CAUTION
         state.sqp.reopen()
 
     def _restart(self, state: RaSqpState, stuck: NoProgress) -> None:
@@ -232,11 +255,18 @@ class RaSqp(Algorithm[RaSqpState]):
             raise Stop(Status.STALLED, f"No step improves on a KKT error of {state.error:.1e}.")
         if not feasible:
             jitter = np.random.default_rng(state.restarts).uniform(-1, 1, problem.n)
-            x = problem.x0 + 0.1 * state.restarts**2 * jitter * state.sqp.typical(problem.x0)
+            x = problem.x0 + 0.1 * state.restarts**2 * jitter * state.sqp.region.typical(problem.x0)
             x = pushed_inside(problem, np.clip(x, problem.lbx, problem.ubx))
             state.point = self._first_finite([x, point.x], state.batch)
         radius, held = _RESTART_RADII[state.restarts], np.zeros(problem.n, dtype=int)
-        state.sqp = FunnelSqp(self.task, state.point, np.zeros(problem.m), held, radius)
+        state.sqp = FunnelSqp(
+            self.task,
+            state.point,
+            np.zeros(problem.m),
+            held,
+            radius,
+            state.restarts + 1 == len(_RESTART_RADII),
+        )
         state.restarts, state.idle_steps, state.stuck = state.restarts + 1, 0, None
 
     def _draw(self, count: int) -> Batch:

@@ -8,8 +8,8 @@ from sqpbackend.status import Status
 
 ADVICE = {
     Status.SOLVED: "",
-    Status.MAX_ITERATIONS: "Raise max_iter, loosen tol, or solve again from the point returned.",
-    Status.MAX_WALL_TIME: "Raise max_wall_time, loosen tol, or solve again from the point returned.",
+    Status.MAX_ITERATIONS: "Raise max_iter, loosen tol, or go on from the point returned.",
+    Status.MAX_WALL_TIME: "Raise max_wall_time, loosen tol, or go on from the point returned.",
     Status.MAX_SAMPLES: "Raise max_samples or loosen tol.",
     Status.INFEASIBLE: (
         "Check those constraints and the bounds; if they are nonlinear, try another starting point."

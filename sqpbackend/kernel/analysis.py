@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from sqpbackend.evaluation import holds_assertion, operations_in
 from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
 
@@ -27,7 +28,7 @@ class Analysis:
 
 
 def analyse(function: ca.Function) -> Analysis:
-    if _holds_assertion(function):  # expanding would drop it
+    if holds_assertion(function):  # expanding would drop it
         return _analyse_opaque(function, "an assertion")
     try:
         expanded = function if function.is_a("SXFunction") else function.expand()
@@ -61,20 +62,10 @@ def _is_graph(function: ca.Function) -> bool:
     return bool(function.is_a("SXFunction") or function.is_a("MXFunction"))
 
 
-def _operations_in(function: ca.Function) -> set[int]:
-    return set(map(function.instruction_id, range(function.n_instructions())))
-
-
-def _holds_assertion(function: ca.Function) -> bool:
-    functions = [function, *function.find_functions(-1)]
-    matrix_graphs = (each for each in functions if each.is_a("MXFunction"))
-    return any(ca.OP_ASSERTION in _operations_in(each) for each in matrix_graphs)
-
-
 def _is_rough(function: ca.Function) -> bool:
     if not _is_graph(function):
         return "LinearInterpolant" in function.class_name()
-    return not _operations_in(function).isdisjoint(NON_SMOOTH)
+    return not operations_in(function).isdisjoint(NON_SMOOTH)
 
 
 def _mixes_in(function: ca.Function, operations: set[int]) -> bool:

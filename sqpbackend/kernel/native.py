@@ -73,8 +73,7 @@ class Processor:
         lines = sorted(set().union(*(code.declarations for code in functions.values())))
         for heading, code in functions.items():
             lines += [f"define {heading} nounwind {{", *code.lines, "ret void", "}"]
-        # A context of its own, since other users of llvmlite share the global one.
-        module = llvm.parse_assembly("\n".join(lines), llvm.create_context())
+        module = llvm.parse_assembly("\n".join(lines), _lasting_context())
         module.triple, module.data_layout = self.machine.triple, str(self.machine.target_data)
         module.verify()
         return module
@@ -110,6 +109,17 @@ class Processor:
                 _copy_weights(code, code.address("%weights", done), valid)
             self._dispatch(code, "call", "%program", "poison")
         return code
+
+
+def _lasting_context() -> llvm.ContextRef:
+    """A context of our own, since other users of llvmlite share the global one.
+
+    It is never freed: the garbage collector could free it before the engine that uses it.
+    """
+    context = llvm.create_context()
+    address = context._ptr
+    context.detach()
+    return llvm.context.GlobalContextRef(address)
 
 
 def _copy_weights(code: Writer, source: str, valid: str) -> None:

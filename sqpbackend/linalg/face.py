@@ -17,7 +17,17 @@ class Face:
         self._system = KktSystem(
             submatrix(hessian, self.free, self.free), submatrix(jacobian, self.held, self.free)
         )
-        self.is_convex = self._system.factorize()
+        self.size = working.variables.size
+        self._added: Array | None = None
+        self._is_convex = False
+
+    def factorize(self, added: Array) -> bool:
+        """Factorise with `added` on the Hessian's diagonal, and say whether that is convex."""
+        if self._added is None or not np.array_equal(added, self._added):
+            self._added = None  # an interrupted factorisation must not pass for a finished one
+            self._is_convex = self._system.factorize(added[self.free])
+            self._added = added
+        return self._is_convex
 
     def solve(self, gradient: Array, row_targets: Array) -> tuple[Array, Array]:
         """The minimiser and the multipliers, both full length with zeros elsewhere."""
@@ -28,7 +38,7 @@ class Face:
         return step, multipliers
 
     def serves(self, hessian: Matrix, jacobian: Matrix, working: WorkingSet) -> bool:
-        """Whether these factors are the ones that the arguments would give."""
+        """Whether this is the face that the arguments would give."""
         return (
             np.array_equal(self.free, np.flatnonzero(working.variables == 0))
             and np.array_equal(self.held, np.flatnonzero(working.rows))

@@ -32,14 +32,10 @@ class _Standard:
     upper: Array
 
 
-def solve_elastic(
-    qp: QuadraticProgram, checkpoint: Callable[[], None], expected: Array | None
+def solve_interior(
+    qp: QuadraticProgram, checkpoint: Callable[[], None], expected: Array
 ) -> tuple[QpSolution, bool]:
-    """A local minimiser, and whether it meets the rows.
-
-    With `expected` multipliers the rows are as good as hard. With None their violation is added to
-    the objective with the program's own `row_weights`.
-    """
+    """A local minimiser, and whether it meets the rows. `expected` are likely multipliers."""
     equation = qp.row_lower == qp.row_upper
     above = np.flatnonzero(np.isfinite(qp.row_upper))
     below = np.flatnonzero(np.isfinite(qp.row_lower) & ~equation)
@@ -58,13 +54,8 @@ def solve_elastic(
     gradient = (qp.gradient + qp.hessian @ step)[free] * unit
     shortfall = largest(np.where(equation[rows], target, np.minimum(side * target, 0.0)))
     size = max(largest(gradient), largest(entries(hessian)) * min(1.0, max(shortfall, 1e-6))) or 1.0
-    if expected is None:
-        penalty = qp.row_weights[rows] * row_unit
-        size = max(size if largest(gradient) else 0.0, largest(penalty)) or 1.0
-        penalty = penalty / size
-    else:
-        guess = largest(expected[rows] * row_unit) / size
-        penalty = np.full(rows.size, _HARD_PENALTY * min(max(1.0, 1e-3 * guess), 1e4))
+    guess = largest(expected[rows] * row_unit) / size
+    penalty = _HARD_PENALTY * min(max(1.0, 1e-3 * guess), 1e4)
     standard = _Standard(
         hessian / size,
         gradient / size,
@@ -108,11 +99,20 @@ class _Path:
         nudge = 0.02 * margin * ((np.arange(1, n + 1) * _GOLDEN) % 1.0 + 0.1)
         self.point = np.clip(nudge, qp.lower + margin, qp.upper - margin)
         residual = qp.jacobian @ self.point - qp.target
-        gap = np.maximum(np.abs(residual), 1.0)
-        self.multipliers = np.minimum(0.5 * qp.most, 1 / gap) + np.maximum(0.5 * qp.least, -1 / gap)
-        box = np.concatenate((self.point - qp.lower, qp.upper - self.point))
-        room = np.concatenate((qp.most - self.multipliers, self.multipliers - qp.least))
-        self.slacks, self.duals = np.concatenate((box, 1 / room)), np.concatenate((1 / box, room))
+        # On the central path of a barrier large enough to leave every multiplier room to move.
+        width = qp.most - qp.least
+        missed = np.where(residual > 0, qp.most, qp.least) * residual
+        barrier = max(1.0, largest(missed))
+        root = np.hypot(barrier / width, 0.5 * residual)
+        larger = barrier / width + root + 0.5 * np.abs(residual)
+        smaller = barrier / width + (barrier / width) ** 2 / (root + 0.5 * np.abs(residual))
+        over, under = np.where(residual > 0, (larger, smaller), (smaller, larger))
+        box = (self.point - qp.lower, qp.upper - self.point)
+        self.slacks = np.concatenate((*box, over, under))
+        self.duals = barrier / self.slacks
+        self.multipliers = np.where(
+            over > under, qp.most - barrier / over, qp.least + barrier / under
+        )
         self._system = KktSystem(qp.hessian, qp.jacobian)
         self._shift = 0.0
 
@@ -134,7 +134,9 @@ class _Path:
                 1.0, largest(curvature), largest(duals[: 2 * n]), 1e-3 * largest(self.multipliers)
             )
             primal_size = largest(primal_error) / max(1.0, largest(self.point))
-            if max(dual_size, primal_size) <= 1e-10 and barrier <= 1e-12 or barrier <= 1e-18:
+            if (max(dual_size, primal_size) <= 1e-10 and barrier <= 1e-12) or barrier <= 1e-18:
+                return
+            if self._proves_inconsistent(force):
                 return
             if not self._factorize():
                 return
@@ -159,6 +161,12 @@ class _Path:
                 self.multipliers + dual * change,
                 duals + dual * dual_move,
             )
+
+    def _proves_inconsistent(self, force: Array) -> bool:
+        """Farkas: the multipliers add the rows up to one that no point of the box can meet."""
+        qp = self.qp
+        least = np.minimum(force * qp.lower, force * qp.upper).sum()
+        return bool(least - self.multipliers @ qp.target > 1e-8 * np.abs(self.multipliers).sum())
 
     def _factorize(self) -> bool:
         n, _, split = self.splits

@@ -42,3 +42,10 @@ def submatrix(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     if is_dense(matrix):
         return matrix.take(rows, axis=0).take(columns, axis=1)
     return matrix.tocsc()[:, columns][rows]
+
+
+def finite_part(matrix: Matrix) -> Matrix:
+    """The matrix, changed in place, without the likes of the curvature of x**1.5 at 0."""
+    values = entries(matrix)
+    values[~np.isfinite(values)] = 0.0
+    return matrix

@@ -1,16 +1,16 @@
-"""Solving a sequence of related quadratic programs."""
+"""Solving a sequence of related quadratic programs, convex or not."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from sqpbackend.arrays import Array
+from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.face import Face
-from sqpbackend.linalg.interior import solve_elastic
-from sqpbackend.linalg.matrices import is_dense
+from sqpbackend.linalg.interior import solve_interior
+from sqpbackend.linalg.matrices import entries, is_dense, scaled
 from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
 
-_EXCHANGES = 12
+_EXCHANGES = 15
 _SLACK = 1e-11  # relative; below it a row is met and a multiplier has no sign
 
 
@@ -18,36 +18,34 @@ class QpSolver:
     """Exchanges working sets from a good guess, and goes through the interior when that fails.
 
     A correct guess costs one factorisation, or none if the matrices are those of the last one.
+    The Hessian is shifted only if it is not convex on the working set, so a solution that meets
+    the second-order conditions is approached with Newton's own steps.
     """
 
     def __init__(self, checkpoint: Callable[[], None] = lambda: None) -> None:
         self._checkpoint = checkpoint
+        self._last_shift = 0.0
         self.face: Face | None = None  # the factors last used, if they belong to the solution
 
     def solve(
         self, qp: QuadraticProgram, guess: WorkingSet, multipliers: Array
     ) -> QpSolution | None:
         """A local minimiser, or None if the constraints are inconsistent."""
-        solution = self._exchange(qp, guess, multipliers, _EXCHANGES)
-        at_rest = qp.violation(np.zeros(qp.gradient.size))
-        # A far corner of a nonconvex program can be a local minimiser and still lead uphill.
+        solution = self.exchange(qp, guess, multipliers)
         if solution is not None and not _is_uphill(qp, solution):
             return solution
-        rough, consistent = solve_elastic(qp, self._checkpoint, multipliers)
-        polished = self._exchange(qp, rough.working, rough.multipliers, 3)
-        if polished is not None:
-            value = qp.value(rough.step)
-            if (
-                not consistent
-                or qp.value(polished.step) <= value + 1e-3 * abs(value)
-                or (not _is_uphill(qp, polished) and value >= 0)
-            ):
-                return polished
+        rough, consistent = solve_interior(qp, self._checkpoint, multipliers)
+        if consistent:
+            polished = self.exchange(qp, rough.working, rough.multipliers, 4)
+            if polished is not None and not _is_uphill(qp, polished):
+                value = qp.value(rough.step)
+                if value >= 0 or qp.value(polished.step) <= 0.5 * value:
+                    return polished
         self.face = None
-        return rough if consistent or at_rest == 0 else None
+        return rough if consistent or not qp.excess(np.zeros(qp.gradient.size)).any() else None
 
-    def _exchange(
-        self, qp: QuadraticProgram, working: WorkingSet, multipliers: Array, limit: int
+    def exchange(
+        self, qp: QuadraticProgram, working: WorkingSet, multipliers: Array, limit: int = _EXCHANGES
     ) -> QpSolution | None:
         """The primal-dual active-set method: hold what is violated, release what pulls inward."""
         equation, fixed = qp.row_lower == qp.row_upper, qp.lower == qp.upper
@@ -55,40 +53,57 @@ class QpSolver:
         rows[np.isinf(np.where(rows > 0, qp.row_upper, qp.row_lower))] = 0
         working = WorkingSet(rows, np.where(fixed, 1, working.variables))
         magnitudes = abs(qp.jacobian)
-        fewest, setbacks = np.inf, 0
+        fewest, setbacks, shift = np.inf, 0, 0.0
         for _ in range(limit):
             self._checkpoint()
             if self.face is None or not self.face.serves(qp.hessian, qp.jacobian, working):
                 self.face = None  # free the old factors first
                 self.face = Face(qp.hessian, qp.jacobian, working)
-            if not self.face.is_convex:
+            shift = self._convexify(self.face, qp, shift)
+            if shift == np.inf:
                 return None
             step, found = _minimise_on(self.face, qp, working, multipliers)
-            curvature, values = qp.hessian @ step, qp.jacobian @ step
+            curvature = qp.hessian @ step + shift * step / qp.typical**2
             pull = -(qp.gradient + curvature + qp.jacobian.T @ found)
             pull_size = np.abs(qp.gradient) + np.abs(curvature) + magnitudes.T @ np.abs(found)
-            slack = magnitudes @ (_SLACK * np.abs(step) + 1e-15 * qp.typical)
-            rows = _revised(
-                working.rows, equation, found, values, qp.row_lower, qp.row_upper, slack
-            )
             pull[np.abs(pull) <= _SLACK * pull_size] = 0.0
-            variables = _revised(
-                working.variables, fixed, pull, step, qp.lower, qp.upper, 1e-15 * qp.typical
-            )
-            changes = np.count_nonzero(rows != working.rows)
-            changes += np.count_nonzero(variables != working.variables)
+            slack = magnitudes @ (_SLACK * np.abs(step) + 1e-15 * qp.typical)
+            limits = qp.row_lower - slack, qp.row_upper + slack
+            rows = _revised(working.rows, equation, found, qp.jacobian @ step, *limits)
+            limits = qp.lower - 1e-15 * qp.typical, qp.upper + 1e-15 * qp.typical
+            variables = _revised(working.variables, fixed, pull, step, *limits)
+            changes = int(np.sum(rows != working.rows) + np.sum(variables != working.variables))
             if not changes:
-                excess, at_rest = qp.excess(step), qp.excess(np.zeros(step.size))
-                met = (excess <= 1e3 * slack).all() or (
-                    qp.row_weights @ excess <= 1e-4 * (qp.row_weights @ at_rest)
-                )
+                unbalanced = largest((pull * qp.typical)[self.face.free])
+                if unbalanced > 0.1 * largest(pull_size * qp.typical):
+                    return None  # the face is flat and slopes, so it has no minimiser
                 step = np.clip(step, qp.lower, qp.upper)
-                return QpSolution(step, found, working) if met else None
+                met = (qp.excess(step) <= 1e3 * slack).all()
+                met = met or qp.violation(step) <= 1e-4 * qp.violation(np.zeros(step.size))
+                return QpSolution(step, found, working, shifted=shift > 0) if met else None
             setbacks += changes >= fewest
             if setbacks > 2:
                 return None
             fewest, working = min(fewest, changes), WorkingSet(rows, variables)
         return None
+
+    def _convexify(self, face: Face, qp: QuadraticProgram, shift: float) -> float:
+        """The least of a geometric sequence of shifts from `shift` that makes the face convex."""
+        if face.factorize(shift / qp.typical**2):
+            return shift
+        ceiling = (
+            4 * qp.gradient.size * largest(entries(scaled(qp.hessian, qp.typical, qp.typical)))
+        )
+        factor = 4.0 if self._last_shift else 10.0
+        shift = factor * shift or min(self._last_shift / 3, 1e-2 * ceiling) or 1e-7 * ceiling
+        while not face.factorize(shift / qp.typical**2):
+            self._checkpoint()
+            if not shift < ceiling:
+                return np.inf
+            shift *= factor
+            factor *= 1.5
+        self._last_shift = shift
+        return shift
 
 
 def _minimise_on(
@@ -109,15 +124,17 @@ def _revised(
     values: Array,
     lower: Array,
     upper: Array,
-    slack: Array,
 ) -> np.ndarray:
-    joining = (values > upper + slack).astype(int) - (values < lower - slack)
+    joining = (values > upper).astype(int) - (values < lower)
     staying = sides * (always | (sides * multipliers >= 0))
     return np.where(sides == 0, joining, staying)
 
 
 def _is_uphill(qp: QuadraticProgram, solution: QpSolution) -> bool:
-    """Whether the step raises the objective by more than its gain in feasibility explains."""
+    """Whether the step raises the objective by more than its gain in feasibility explains.
+
+    A far corner of a nonconvex program can do so and still be a local minimiser.
+    """
     price = np.abs(solution.multipliers) @ qp.excess(np.zeros(solution.step.size))
-    rounding = 1e-12 * (np.abs(qp.gradient) @ np.abs(solution.step))
+    rounding = 1e-12 * (np.abs(qp.gradient) @ (np.abs(solution.step) + 1e-3 * qp.typical))
     return bool(qp.value(solution.step) > 2 * price + rounding)

@@ -49,3 +49,4 @@ class QpSolution:
     step: Array
     multipliers: Array  # of the rows; positive at upper limits
     working: WorkingSet
+    shifted: bool = False  # whether the Hessian had to be made convex

@@ -5,7 +5,7 @@ from functools import cached_property
 import casadi as ca
 
 from sqpbackend.errors import ModelError
-from sqpbackend.evaluation import Buffered, Pattern, symbolic_inputs
+from sqpbackend.evaluation import Buffered, Pattern, is_scalar_graph, symbolic_inputs
 from sqpbackend.kernel import Kernel
 from sqpbackend.problem import Model
 
@@ -42,7 +42,7 @@ class ObjectiveFunctions:
         self.model, self._sensitivities = model, sensitivities
         self._x, self._p, self._xi = symbolic_inputs(model.objective)
         (self._f,) = model.objective.call([self._x, self._p, self._xi], True)
-        self.is_scalar_graph = bool(model.objective.is_a("SXFunction"))
+        self.is_scalar_graph = is_scalar_graph(model.objective)
 
     @cached_property
     def value(self) -> DrawFunction:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
-from sqpbackend.algorithms.parts.funnel_sqp import Point, finite_part
+from sqpbackend.algorithms.parts.iterates import Point
 from sqpbackend.arrays import Array, Matrix, largest
-from sqpbackend.linalg.matrices import diagonal
+from sqpbackend.linalg.matrices import diagonal, finite_part
 from sqpbackend.oracle import Batch
 
 _SYMBOLIC_OPERATIONS = 20_000  # a Hessian up to this size is built in a few milliseconds

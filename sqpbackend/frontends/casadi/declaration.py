@@ -54,8 +54,8 @@ def _as_kind(key: str, value: Any, kind: type) -> Any:
         return kind(ca.vertcat(*value) if isinstance(value, list | tuple) else value)
     except (NotImplementedError, RuntimeError, TypeError) as error:
         raise ModelError(
-            f"{key!r} is {type(value).__name__} but 'x' is {kind.__name__}. Write the whole problem "
-            "in SX or in MX."
+            f"{key!r} is {type(value).__name__} but 'x' is {kind.__name__}. Write the whole "
+            "problem in SX or in MX."
         ) from error
 
 
@@ -66,7 +66,7 @@ def _as_mapping(function: ca.Function) -> dict[str, Any]:
             f"A Function in place of the dict maps (x, p, xi) to (f, g); got {function}."
         )
     inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    mapping = {}
+    mapping: dict[str, Any] = {}
     for names, usual, values in (
         (function.name_in(), _SYMBOLS, inputs),
         (function.name_out(), _EXPRESSIONS, function.call(inputs)),

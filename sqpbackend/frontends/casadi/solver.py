@@ -118,12 +118,11 @@ class Solver:
         for key in arguments:
             if key not in INPUTS:
                 raise ModelError(f"Unknown argument {key!r}. {suggestion(key, INPUTS)}")
-        instance = Instance(
-            **{
-                key: self._vector(key, arguments.get(key), part, default)
-                for key, (default, part) in INPUTS.items()
-            }
-        )
+        vectors: dict[str, Any] = {
+            key: self._vector(key, arguments.get(key), part, default)
+            for key, (default, part) in INPUTS.items()
+        }
+        instance = Instance(**vectors)
         self._stats = None
         try:
             result = self._engine.solve(instance, self._distribution, self._options)
