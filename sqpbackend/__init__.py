@@ -1,8 +1,16 @@
 """Stochastic SQP for CasADi and Pyomo models whose objective is an expectation."""
 
+from sqpbackend.algorithms import register_algorithm
 from sqpbackend.distributions import Scenarios
 from sqpbackend.errors import ModelError, OptionError
 from sqpbackend.frontends.casadi import nlpsol
 from sqpbackend.frontends.pyomo import declare_random
 
-__all__ = ["ModelError", "OptionError", "Scenarios", "declare_random", "nlpsol"]
+__all__ = [
+    "ModelError",
+    "OptionError",
+    "Scenarios",
+    "declare_random",
+    "nlpsol",
+    "register_algorithm",
+]

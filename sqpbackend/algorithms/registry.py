@@ -1,7 +1,9 @@
 """Algorithms by name: built in, registered by a call, or installed as entry points."""
 
+import pkgutil
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 
 from sqpbackend.algorithms.base import Algorithm
 from sqpbackend.errors import OptionError
@@ -9,9 +11,13 @@ from sqpbackend.settings import suggestion
 
 ENTRY_POINT_GROUP = "sqpbackend.algorithms"
 
+# Every other file of this folder is one algorithm: `ra_sqp.py` holds the class `RaSqp`.
 _BUILT_IN = {
-    name: metadata.EntryPoint(name, f"sqpbackend.algorithms.{name}:{kind}", ENTRY_POINT_GROUP)
-    for name, kind in {"ra_sqp": "RaSqp"}.items()
+    name: metadata.EntryPoint(
+        name, f"{__package__}.{name}:{name.title().replace('_', '')}", ENTRY_POINT_GROUP
+    )
+    for _, name, is_folder in pkgutil.iter_modules([str(Path(__file__).parent)])
+    if not is_folder and name not in ("base", "registry")
 }
 _registered: dict[str, type[Algorithm]] = {}
 

@@ -72,7 +72,10 @@ class _Solve:
         sampled = oracle.population is None
         accuracy = Accuracy(options.tol, options.constr_viol_tol, options.confidence, sampled)
         self.task = Task(problem, oracle, accuracy, self.budget.check)
-        self.algorithm: Algorithm = find_algorithm(options.algorithm)(self.task, options.settings)
+        kind = find_algorithm(options.algorithm)
+        if not kind.takes_inequalities:
+            problem.refuse_inequalities(f"Algorithm {options.algorithm!r}")
+        self.algorithm: Algorithm = kind(self.task, options.settings)
         self.test = StoppingTest(self.task, self.budget)
         self.history = History(sense, options.constr_viol_tol)
         self.log = Log(stream, options.print_level)

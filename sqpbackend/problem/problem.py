@@ -102,6 +102,18 @@ class Problem:
         """The gradient of lam_g' g with respect to the parameters."""
         return self._functions.parameter_gradient(x, self.p, lam_g)
 
+    def refuse_inequalities(self, refuser: str) -> None:
+        """Raise ModelError naming the first bound or inequality, if there is one."""
+        bounded = np.flatnonzero(np.isfinite(self.lbx) | np.isfinite(self.ubx))
+        rows = np.flatnonzero(self.lbg < self.ubg)
+        if bounded.size:
+            found = f"{self.names.variable(int(bounded[0]))} has a bound"
+        elif rows.size:
+            found = f"{self.names.constraint(int(rows[0]))} is an inequality"
+        else:
+            return
+        raise ModelError(f"{refuser} takes only equations, and {found}. Use algorithm 'auto'.")
+
     def explain_invalid(self, x: Array, row: int) -> str:
         """Words naming the expression that makes a constraint or its gradient not finite."""
         model = self._functions.model
