@@ -20,6 +20,7 @@ from sqpbackend.status import Status, Stop
 
 _DIVERGED = 1e20
 _SCREEN_SPACING = 1.25
+_GAVE_UP = (Status.STALLED, Status.INFEASIBLE, Status.INVALID_NUMBER)
 
 
 def run(
@@ -79,41 +80,54 @@ class _Solve:
         self.test = StoppingTest(self.task, self.budget)
         self.history = History(sense, options.constr_viol_tol)
         self.log = Log(stream, options.print_level)
+        self._screen_iteration = self._screen_samples = 0
 
     def iterate(self) -> Assessment:
         algorithm, max_iter = self.algorithm, self.options.max_iter
         max_iter = algorithm.default_max_iter if max_iter is None else max_iter
         self.log.opening(self.task, self.options.algorithm)
         state = algorithm.start()
-        iteration, next_screen, samples_at_screen = 0, 0, 0
+        budget, iteration = self.budget, 0
         while True:
             iterate = algorithm.report(state)
             self._record(iterate)
-            assessment = None
+            found = None
             if iterate.ready:
                 assert iterate.lam_g is not None and iterate.lam_x is not None
-                assessment = self.test.certify(
-                    iterate.x, iterate.lam_g, iterate.lam_x, iterate.batch
-                )
+                found = self.test.certify(iterate.x, iterate.lam_g, iterate.lam_x, iterate.batch)
             elif iterate.ready is None and (
-                iteration >= min(next_screen, max_iter)
-                or self.oracle.samples > 2 * samples_at_screen + 10_000
+                self._is_screen_due(iteration) or iteration >= max_iter
             ):
-                assessment = self.test.screen(algorithm.candidate(state))
-                next_screen = math.ceil(_SCREEN_SPACING * iteration) + 3
-                samples_at_screen = self.oracle.samples
-            if assessment is not None:
-                if self._is_solved(assessment):
-                    return assessment
-                state = algorithm.after_failed_test(
-                    state, assessment.estimate, assessment.tolerance
-                )
+                found = self._screen(state, iteration)
+            if found is not None:
+                if self._is_solved(found):
+                    return found
+                state = algorithm.after_failed_test(state, found.estimate, found.tolerance)
             if iteration >= max_iter:
                 raise Stop(Status.MAX_ITERATIONS)
-            self.budget.check()
-            self.budget.check_reachable(iterate.samples_needed)
-            state = algorithm.step(state)
+            budget.check()
+            if iterate.samples_needed:
+                budget.check_reachable(iterate.samples_needed)
+            try:
+                state = algorithm.step(state)
+            except Stop as stop:
+                # A method can run out of moves at a point that is good enough.
+                if iterate.ready is None and stop.status in _GAVE_UP:
+                    found = self._screen(state, iteration)
+                    if found is not None and self._is_solved(found):
+                        return found
+                raise
             iteration += 1
+
+    def _is_screen_due(self, iteration: int) -> bool:
+        """At geometric intervals of iterations or samples, so that screening stays a small cost."""
+        return iteration >= self._screen_iteration or self.oracle.samples > self._screen_samples
+
+    def _screen(self, state: object, iteration: int) -> Assessment | None:
+        found = self.test.screen(self.algorithm.candidate(state))
+        self._screen_iteration = math.ceil(_SCREEN_SPACING * iteration) + 3
+        self._screen_samples = 2 * self.oracle.samples + 10_000
+        return found
 
     def _record(self, iterate: Iterate) -> None:
         row = self.history.record(iterate, self.oracle.samples, self.budget.elapsed)
