@@ -1,0 +1,66 @@
+"""The trust-region subproblem along the constraints, and the norms that size its radius."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from sqpbackend.arrays import Array, Matrix
+from sqpbackend.linalg.matrices import is_dense
+from sqpbackend.linalg.projection import Projector
+
+_EXACT_NORM_SIDE = 64
+_RESIDUAL_SHARE = 1e-4
+_MOST_ITERATIONS = 200
+
+
+def tangential_step(hessian: Matrix, gradient: Array, projector: Projector, radius: float) -> Array:
+    """Reduce g't + t'Ht/2 over Jt = 0 and |t| <= radius, by projected conjugate gradients.
+
+    The first iterate is the Cauchy point and each later one is lower (Steihaug). H is symmetric
+    and may be indefinite. A gradient with no part along the constraints gives the zero step.
+    """
+    residual = projector.project(gradient)
+    squared = float(residual.dot(residual))
+    if squared < 1e-8 * gradient.dot(gradient):
+        # Cancellation left rounding across the constraints, which a long step would magnify.
+        residual, rounded = projector.project(residual), squared
+        squared = float(residual.dot(residual))
+        if squared < 0.25 * rounded:
+            squared = 0.0
+    step = np.zeros(gradient.size)
+    if not (squared > 0 and radius > 0):
+        return step
+    goal, direction, room = _RESIDUAL_SHARE**2 * squared, -residual, radius * radius
+    for _ in range(min(2 * gradient.size, _MOST_ITERATIONS)):
+        bent = hessian.dot(direction)
+        curvature = float(direction.dot(bent))
+        along, span = float(step.dot(direction)), float(direction.dot(direction))
+        reach = (math.sqrt(along * along + span * room) - along) / span
+        if not curvature * reach > squared:
+            return step + reach * direction
+        length = squared / curvature
+        step += length * direction
+        room = max(room - length * (2 * along + length * span), 0.0)
+        residual = projector.project(residual + length * bent)
+        previous, squared = squared, float(residual.dot(residual))
+        if not squared > goal:
+            break
+        direction = (squared / previous) * direction - residual
+    return step
+
+
+def spectral_norm(matrix: Matrix) -> float:
+    """The largest singular value of a small dense matrix; otherwise a cheap bound from above."""
+    if not matrix.size:
+        return 0.0
+    if is_dense(matrix) and max(matrix.shape) <= _EXACT_NORM_SIDE:
+        frobenius = math.sqrt(np.vdot(matrix, matrix))
+        if len(matrix) == 1 or not frobenius < math.inf:  # LAPACK prints a complaint about NaN
+            return frobenius
+        _, values, _, failed = lapack.dgesvd(matrix.T, 0)
+        return frobenius if failed else float(values[0])
+    # |A|'|A| is non-negative, so its largest row sum bounds its eigenvalues, and those of A'A.
+    sizes = abs(matrix)
+    row_sums = sizes.T @ (sizes @ np.ones(matrix.shape[1]))
+    return math.sqrt(min(row_sums.max(), (sizes * sizes).sum()))
