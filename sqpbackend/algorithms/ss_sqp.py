@@ -1,0 +1,363 @@
+"""Step-search SQP: Algorithm 2.1 of Berahas, Xie and Zhou, whose equation numbers are used here.
+
+Each iteration estimates the gradient afresh and tries one point. If the l1 merit function passes a
+test that allows for noise in its values, the point is taken and the step size grows. Otherwise
+the step size shrinks, and the next iteration has a new direction.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from sqpbackend import settings
+from sqpbackend.algorithms.base import Algorithm, Iterate, Task
+from sqpbackend.algorithms.parts.batch_rule import BatchRule
+from sqpbackend.algorithms.parts.equality_form import EqualityForm
+from sqpbackend.algorithms.parts.feasibility_steps import corrected, one_norm, restored
+from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, hessian_model
+from sqpbackend.algorithms.parts.newton_direction import (
+    Direction,
+    identity_direction,
+    newton_direction,
+)
+from sqpbackend.algorithms.parts.starting import infeasible
+from sqpbackend.arrays import Array, largest
+from sqpbackend.linalg.projection import Projector
+from sqpbackend.oracle import Batch, Estimate
+from sqpbackend.settings import FLAG, FRACTION, POSITIVE, Kind, one_of, option, whole_number
+from sqpbackend.status import Status, Stop
+
+_ROUNDING = 1e-14
+_REFINEMENTS = 30
+_PILOT_BATCH = 64
+_HESSIAN_BATCH = 1024
+_IDLE_STEPS = 50
+_CRAWL = 1e-3  # a step size at which the linearised constraints have stopped being a guide
+_STEP_SIZE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
+_NOISE = Kind(
+    "a finite number, at least 0", lambda v: settings.NON_NEGATIVE.admits(v) and v < math.inf, float
+)
+
+
+@dataclass(frozen=True)
+class SsSqpSettings(settings.Settings):
+    PUBLISHED: ClassVar[Mapping[str, Any]] = {
+        "batch": 1,
+        "draws": "independent",
+        "hessian": "identity",
+        "merit_parameter": 0.1,
+        "safeguards": False,
+    }
+
+    published: bool = option(False, FLAG, "Use the settings of the paper's section 4.2.")
+    eps_f: float | None = option(
+        None, _NOISE, "Bound on the mean error of a batch's objective value. Estimated if None."
+    )
+    batch: int | None = option(
+        None, whole_number(1), "Draws in every estimate. If None, batches are refined as needed."
+    )
+    noise_ratio: float = option(
+        0.5, POSITIVE, "Refine until the gradient's error is this share of the KKT residual."
+    )
+    draws: str = option(
+        "shared",
+        one_of("shared", "independent"),
+        "Whether the gradient and the two values of an iteration come from one batch or three.",
+    )
+    hessian: str = option("estimated", HESSIAN_MODELS, "The model of the Lagrangian's Hessian.")
+    merit_parameter: float = option(1.0, POSITIVE, "The objective's first weight, tau.")
+    merit_decrease: float = option(
+        0.01, FRACTION, "The least share by which tau falls when it does, epsilon_tau."
+    )
+    feasibility_share: float = option(
+        0.1, FRACTION, "The share of the violation that the model must gain, sigma."
+    )
+    sufficient_decrease: float = option(
+        1e-4, FRACTION, "The share of the model's gain that a step must achieve, theta."
+    )
+    step_factor: float = option(0.5, FRACTION, "What a failure multiplies the step size by, gamma.")
+    max_step_size: float = option(1.0, _STEP_SIZE, "The first and largest step size, alpha_max.")
+    safeguards: bool = option(
+        True,
+        FLAG,
+        "Scale rows, correct trial points for the constraints' curvature, let tau recover, and "
+        "restore feasibility when steps become tiny.",
+    )
+
+
+@dataclass(slots=True)
+class Point:
+    """What is known exactly at `z`."""
+
+    z: Array
+    c: Array
+    infeasibility: float  # the l1 norm of c
+    projector: Projector
+    normal: Array  # the shortest step to the linearised constraints
+    attainable: float  # how much of `infeasibility` it removes; all, if the Jacobian has full rank
+
+
+@dataclass(slots=True)
+class Sample:
+    """One call of Oracle 1."""
+
+    batch: Batch
+    estimate: Estimate
+    residual: Array  # the Lagrangian's gradient
+    multipliers: Array  # in least squares
+    residual_norm: float
+
+
+@dataclass(slots=True)
+class SsSqpState:
+    """`step` updates it in place."""
+
+    point: Point
+    sample: Sample
+    merit_parameter: float
+    step_size: float
+    reach: float  # the longest tangential step that a Hessian model may propose
+    violation_limit: float
+    shift: float = 0.0
+    iteration: int = 0
+    idle_steps: int = 0  # in a row, on exact values, that were lost in rounding
+    pilot_deviation: float = 0.0  # of one draw's value, where batches do not measure their own
+
+
+def updated_merit_parameter(
+    previous: float, direction: Direction, attainable: float, options: SsSqpSettings
+) -> float:
+    """(2.7) and (2.8)."""
+    cost = direction.normal_cost + max(-direction.curvature, 0.0)
+    allowed = (1 - options.feasibility_share) * attainable
+    if previous * cost <= allowed or allowed <= 0:
+        return previous
+    return min((1 - options.merit_decrease) * previous, allowed / cost)
+
+
+def model_reduction(merit_parameter: float, direction: Direction, attainable: float) -> float:
+    """(2.5)."""
+    return attainable - merit_parameter * direction.slope
+
+
+def updated_step_size(step_size: float, success: bool, options: SsSqpSettings) -> float:
+    """Lines 5 and 7."""
+    if success:
+        return min(options.max_step_size, step_size / options.step_factor)
+    return step_size * options.step_factor
+
+
+class SsSqp(Algorithm[SsSqpState]):
+    Settings = SsSqpSettings
+    default_max_iter = 10_000
+
+    def __init__(self, task: Task, settings: SsSqpSettings) -> None:
+        super().__init__(task, settings)
+        self.form = EqualityForm(task, scale_rows=settings.safeguards)
+        self._hessian = hessian_model(settings.hessian, self.form)
+        self._rule = BatchRule(task, settings.noise_ratio)
+        self._refines = settings.batch is None and not self.oracle.deterministic
+
+    def start(self) -> SsSqpState:
+        z, options = self.form.start, self.settings
+        point = self._linearize(z, self.form.constraints(z))
+        return SsSqpState(
+            point,
+            self._finite_sample(point),
+            options.merit_parameter,
+            options.max_step_size,
+            reach=max(1.0, math.sqrt(z.dot(z))),
+            violation_limit=10 * max(point.infeasibility, self.form.m),
+        )
+
+    def step(self, state: SsSqpState) -> SsSqpState:
+        point, options = state.point, self.settings
+        if self._needs_restoring(state):
+            return self._restore(state)
+        direction = self._direction(state)
+        state.merit_parameter = updated_merit_parameter(
+            state.merit_parameter, direction, point.attainable, options
+        )
+        z, c = self._trial_point(state, direction)
+        success = self._decreases_enough(state, direction, z, c) and self._move(state, z, c)
+        if not (success or state.sample.batch.exact):
+            state.sample = self._finite_sample(point)
+        self._adapt(state, direction, success)
+        state.step_size = updated_step_size(state.step_size, success, options)
+        state.iteration += 1
+        return state
+
+    def report(self, state: SsSqpState) -> Iterate:
+        point, sample, form = state.point, state.sample, self.form
+        return Iterate(
+            form.original(point.z),
+            sample.estimate.value,
+            form.violation(point.z, point.c),
+            largest(sample.residual),
+            sample.batch.count,
+        )
+
+    def after_failed_test(
+        self, state: SsSqpState, estimate: Estimate, tolerance: float
+    ) -> SsSqpState:
+        self._rule.after_failed_test()
+        return state
+
+    def _linearize(self, z: Array, c: Array) -> Point:
+        projector = Projector(self.form.jacobian(z))
+        normal, infeasibility = projector.normal_step(c), one_norm(c)
+        attainable = infeasibility - one_norm(c + projector.jacobian @ normal)
+        return Point(z, c, infeasibility, projector, normal, attainable)
+
+    def _sample(self, point: Point) -> Sample:
+        """Oracle 1. Unless the batch is fixed, it grows until it is accurate (Remark 2.5)."""
+        for _ in range(_REFINEMENTS):
+            batch = self.oracle.draw(self.settings.batch or self._rule.size)
+            estimate = self.form.gradient(point.z, batch, self._refines)
+            residual, multipliers = point.projector.split(estimate.gradient)
+            norm = math.sqrt(residual.dot(residual))
+            if not (self._refines and math.isfinite(norm)):
+                break
+            self._rule.observe(estimate, math.sqrt(norm * norm + point.c.dot(point.c)))
+            if self._rule.size < 1.5 * batch.count or batch.exact:
+                break
+        return Sample(batch, estimate, residual, multipliers, norm)
+
+    def _finite_sample(self, point: Point) -> Sample:
+        sample = self._sample(point)
+        if not _is_finite(point, sample):
+            raise self.form.invalid_number(point.z, sample.batch)
+        return sample
+
+    def _direction(self, state: SsSqpState) -> Direction:
+        """(2.6)."""
+        point, sample = state.point, state.sample
+        gradient, batch = sample.estimate.gradient, sample.batch
+        if self.settings.hessian == "identity":
+            return identity_direction(gradient, sample.residual, point.normal)
+        if batch.count > _HESSIAN_BATCH:
+            batch = self.oracle.draw(max(_HESSIAN_BATCH, batch.count // 16))
+        hessian = self._hessian.update(point.z, sample.multipliers, sample.residual, batch)
+        shift = max(0.1 * state.shift, 1e-10 * sample.residual_norm / state.reach, 1e-20)
+        if self._refines:  # or noise alone would send the point far along flat directions
+            noise = largest(sample.estimate.gradient_spread.error)
+            shift = max(shift, noise / max(1.0, largest(point.z)))
+        reach = max(state.reach, 0.3 * math.sqrt(point.normal.dot(point.normal)))
+        return newton_direction(
+            hessian, point.projector, gradient, point.normal, shift, reach, self.task.checkpoint
+        )
+
+    def _trial_point(self, state: SsSqpState, direction: Direction) -> tuple[Array, Array]:
+        """Line 3, corrected if the constraints' curvature takes much of the predicted gain."""
+        point, step_size = state.point, state.step_size
+        move = step_size * direction.step
+        z = point.z + move
+        c = self.form.constraints(z)
+        if self.settings.safeguards:
+            gain = model_reduction(state.merit_parameter, direction, point.attainable)
+            if one_norm(c) > (1 - step_size) * point.infeasibility + 0.1 * step_size * gain:
+                predicted, length = (1 - step_size) * point.c, math.sqrt(move.dot(move))
+                return corrected(self.form, point.projector, z, c, predicted, length)
+        return z, c
+
+    def _decreases_enough(
+        self, state: SsSqpState, direction: Direction, z: Array, c: Array
+    ) -> bool:
+        """The relaxed test (2.10), on two calls of Oracle 0."""
+        point, options, weight = state.point, self.settings, state.merit_parameter
+        infeasibility = one_norm(c)
+        # The merit function may be unbounded below far from the constraints.
+        if not infeasibility <= (state.violation_limit if options.safeguards else math.inf):
+            return False
+        batch, value = state.sample.batch, state.sample.estimate.value
+        if options.draws == "independent" and not batch.exact:
+            value = self._finite_value(point.z, batch.count).value
+            batch = self.oracle.draw(batch.count)
+        trial_value = self.form.value(z, batch).value
+        change = weight * (trial_value - value) + infeasibility - point.infeasibility
+        gain = model_reduction(weight, direction, point.attainable)
+        eps_f = self._value_noise(state, direction) if options.eps_f is None else options.eps_f
+        allowed = 2 * weight * eps_f - state.step_size * options.sufficient_decrease * gain
+        rounding = _ROUNDING * (weight * abs(value) + self.form.m)
+        self._count_idle(state, state.step_size * gain <= rounding)
+        return math.isfinite(trial_value) and change <= allowed + rounding
+
+    def _value_noise(self, state: SsSqpState, direction: Direction) -> float:
+        """An estimate of eps_f. Only the noise in the values' difference counts (Remark 2.5)."""
+        sample = state.sample
+        if sample.batch.exact:
+            return 0.0
+        if self.settings.draws == "shared":
+            if not self._refines:
+                return 0.0
+            errors = sample.estimate.gradient_spread.error * direction.step
+            return 0.25 * state.step_size * math.sqrt(errors.dot(errors))
+        if self._refines:
+            return sample.estimate.value_error
+        if state.iteration.bit_count() <= 1:
+            pilot = self._finite_value(state.point.z, _PILOT_BATCH, spread=True)
+            state.pilot_deviation = float(pilot.value_spread.deviation[0])
+        return state.pilot_deviation / math.sqrt(sample.batch.count)
+
+    def _finite_value(self, z: Array, count: int, spread: bool = False) -> Estimate:
+        batch = self.oracle.draw(count)
+        estimate = self.form.value(z, batch, spread)
+        if not math.isfinite(estimate.value):
+            raise self.form.invalid_number(z, batch)
+        return estimate
+
+    def _move(self, state: SsSqpState, z: Array, c: Array) -> bool:
+        """Go to `z`, unless a derivative is not finite there."""
+        point = self._linearize(z, c)
+        sample = self._sample(point)
+        if not _is_finite(point, sample):
+            return False
+        state.point, state.sample = point, sample
+        return True
+
+    def _adapt(self, state: SsSqpState, direction: Direction, success: bool) -> None:
+        """What lies outside the paper: the limit on Newton steps, and the recovery of tau."""
+        options, length = self.settings, direction.tangent_length
+        state.shift = direction.shift
+        if not success:
+            state.reach = max(min(0.5 * state.reach, length), 0.1 * state.reach, 1e-30)
+        elif state.step_size == options.max_step_size:
+            state.reach = max(state.reach, 3 * length)
+        if success and options.safeguards and state.merit_parameter < options.merit_parameter:
+            higher = min(2 * state.merit_parameter, options.merit_parameter)
+            if higher * largest(state.sample.multipliers) < 0.5:
+                state.merit_parameter = higher
+
+    def _count_idle(self, state: SsSqpState, is_idle: bool) -> None:
+        state.idle_steps = state.idle_steps + 1 if is_idle and state.sample.batch.exact else 0
+        if state.idle_steps > _IDLE_STEPS:
+            raise Stop(Status.STALLED, "The merit function changes by less than its rounding.")
+
+    def _needs_restoring(self, state: SsSqpState) -> bool:
+        """The paper assumes that (2.6) has a solution, and one of moderate length."""
+        point = state.point
+        if point.infeasibility <= self.task.accuracy.constr_viol_tol:
+            return False
+        if point.attainable < 0.1 * point.infeasibility:
+            return True
+        if not (self.settings.safeguards and state.step_size < _CRAWL):
+            return False
+        return largest(point.normal) > 1e-3 * max(1.0, largest(point.z))
+
+    def _restore(self, state: SsSqpState) -> SsSqpState:
+        form = self.form
+        z, is_better = restored(form, state.point.z, self.task.checkpoint)
+        c = form.constraints(z)
+        if not is_better:
+            if form.violation(z, c) <= 100 * self.task.accuracy.constr_viol_tol:
+                raise Stop(Status.STALLED, "The constraints cannot be met more closely.")
+            raise infeasible(self.problem, form.original(z))
+        state.point = self._linearize(z, c)
+        state.sample = self._finite_sample(state.point)
+        state.step_size = self.settings.max_step_size
+        return state
+
+
+def _is_finite(point: Point, sample: Sample) -> bool:
+    return math.isfinite(point.attainable + sample.estimate.value + sample.residual_norm)
