@@ -1,0 +1,150 @@
+"""The trial step of TR-SQP-STORM and its merit parameter. Numbers are the paper's equations."""
+
+import math
+from dataclasses import dataclass
+
+from sqpbackend.arrays import Array, Matrix
+from sqpbackend.linalg.eigen import Bend
+from sqpbackend.linalg.projection import Projector
+from sqpbackend.linalg.trust_region import tangential_step
+
+_TINY = 1e-100
+_LEAST_SHARE = 0.3
+_FEASIBILITY_CREDIT = 0.3
+_LARGEST_PENALTY = 1e30
+
+
+def length(vector: Array) -> float:
+    return math.sqrt(vector.dot(vector))
+
+
+@dataclass(slots=True)
+class RandomModel:
+    """What one iteration knows about its point."""
+
+    c: Array
+    projector: Projector
+    gradient: Array
+    hessian: Matrix
+    infeasibility: float  # |c|
+    optimality: float  # the length of the Lagrangian's gradient
+    jacobian_norm: float
+    hessian_norm: float
+    bend: Bend | None  # the most negative curvature along the constraints, if sought and found
+
+    @property
+    def residual(self) -> float:
+        return math.hypot(self.optimality, self.infeasibility)
+
+    @property
+    def negative_curvature(self) -> float:
+        return -self.bend.curvature if self.bend else 0.0
+
+    def supports(self, radius: float) -> bool:
+        """Whether the point is far enough from stationary to justify a step this long (18)."""
+        return max(self.residual / max(1.0, self.hessian_norm), self.negative_curvature) >= radius
+
+    def promises(self, radius: float) -> tuple[float, float]:
+        """The reductions to expect of a gradient step and of an eigen step (19)."""
+        return (
+            self.residual * min(radius, self.residual / max(self.hessian_norm, _TINY)),
+            self.negative_curvature * radius * (radius + self.infeasibility),
+        )
+
+
+@dataclass(slots=True)
+class TrialStep:
+    normal: Array
+    tangential: Array
+    whole: Array
+    is_eigen: bool
+    radius_used: float  # the least radius that would have given the same step
+    linearised: Array  # c + J step
+    objective_change: float  # of the quadratic model
+    feasibility_gain: float  # |c| - |c + J step|
+
+    def predicted(self, penalty: float) -> float:
+        """The model's change in the merit function (21)."""
+        return self.objective_change - penalty * self.feasibility_gain
+
+
+def radius_shares(model: RandomModel, is_eigen: bool, least: float = 0.0) -> tuple[float, float]:
+    """The normal and tangential shares, which no scaling of f or c changes (5, 9)."""
+    across = model.infeasibility / max(model.jacobian_norm, _TINY)
+    along = model.negative_curvature if is_eigen else model.optimality
+    along /= max(model.hessian_norm, _TINY)
+    across, along = max(across, least * along), max(along, least * across)
+    both = math.hypot(across, along)
+    return (across / both, along / both) if both else (0.0, 0.0)
+
+
+def normal_step(model: RandomModel, radius: float, dogleg: bool) -> Array:
+    """The step to the linearised constraints, shortened to `radius` (3, 6).
+
+    Near a singular Jacobian that direction gains almost nothing, and a dogleg does better.
+    """
+    newton = model.projector.normal_step(model.c)
+    reach = length(newton)
+    if not reach > radius:
+        return newton
+    jacobian = model.projector.jacobian
+    slope = jacobian.T @ model.c
+    bent = length(jacobian @ slope)
+    if not (dogleg and bent > 0):
+        return radius / reach * newton
+    cauchy = -((length(slope) / bent) ** 2) * slope
+    room = radius * radius - cauchy.dot(cauchy)
+    if room <= 0:
+        return radius / length(cauchy) * cauchy
+    leg = newton - cauchy
+    along = cauchy.dot(leg)
+    return cauchy + room / (along + math.sqrt(along * along + leg.dot(leg) * room)) * leg
+
+
+def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep:
+    """A gradient step (7) or an eigen step (10), whichever promises more (19)."""
+    by_gradient, by_curvature = model.promises(radius)
+    is_eigen = by_curvature > by_gradient
+    across, along = radius_shares(model, is_eigen, _LEAST_SHARE * safeguards)
+    normal = normal_step(model, across * radius, safeguards)
+    slope = model.gradient + model.hessian @ normal
+    if is_eigen and model.bend:
+        direction = model.bend.direction
+        tangential = -math.copysign(along * radius, slope.dot(direction)) * direction
+    else:
+        tangential = tangential_step(model.hessian, slope, model.projector, along * radius)
+    whole = normal + tangential
+    linearised = model.c + model.projector.jacobian @ normal
+    return TrialStep(
+        normal,
+        tangential,
+        whole,
+        is_eigen,
+        max(length(normal) / max(across, _TINY), length(tangential) / max(along, _TINY)),
+        linearised,
+        float(whole.dot(model.gradient + 0.5 * (model.hessian @ whole))),
+        model.infeasibility - length(linearised),
+    )
+
+
+def correction_step(model: RandomModel, step: TrialStep, trial_c: Array) -> Array:
+    """Takes back what the constraints' curvature added to the step (12)."""
+    return model.projector.normal_step(trial_c - step.linearised)
+
+
+def raised_penalty(
+    step: TrialStep, penalty: float, required: float, growth: float, safeguards: bool
+) -> float:
+    """`penalty` times the least power of `growth` that predicts a reduction of `required` (22).
+
+    With `safeguards`, a share of the gain in feasibility must also survive in the prediction.
+    """
+    gain = step.feasibility_gain
+    if not gain > 0:
+        return penalty
+    needed = (step.objective_change + required) / gain
+    if safeguards:
+        needed = max(needed, step.objective_change / ((1 - _FEASIBILITY_CREDIT) * gain))
+    if not penalty < needed < _LARGEST_PENALTY:
+        return penalty
+    return penalty * growth ** math.ceil(math.log(needed / penalty, growth))

@@ -1,0 +1,276 @@
+"""Trust-region SQP with random models, to first- or second-order stationary points.
+
+Algorithm 1 of Fang, Na, Mahoney and Kolar, "Trust-Region Sequential Quadratic Programming for
+Stochastic Optimization with Random Models". Numbers in brackets are its equations.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqpbackend.algorithms.base import Algorithm, Iterate, Task
+from sqpbackend.algorithms.parts.equality_form import EqualityForm
+from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.second_order import is_second_order_point
+from sqpbackend.algorithms.parts.starting import infeasible
+from sqpbackend.algorithms.parts.storm_batches import RadiusBatches, ResidualBatches
+from sqpbackend.algorithms.parts.storm_settings import StormSettings
+from sqpbackend.algorithms.parts.storm_step import (
+    RandomModel,
+    TrialStep,
+    correction_step,
+    length,
+    raised_penalty,
+    trial_step,
+)
+from sqpbackend.arrays import Array, largest
+from sqpbackend.linalg.eigen import least_curvature
+from sqpbackend.linalg.matrices import diagonal, entries
+from sqpbackend.linalg.projection import Projector
+from sqpbackend.linalg.trust_region import spectral_norm
+from sqpbackend.oracle import Batch, Estimate
+from sqpbackend.status import Status, Stop
+
+_ROUND_OFF = 10 * float(np.finfo(float).eps)
+_DAMPING = 3.0  # standard errors of the gradient
+_WINDOW = 50  # of the averaged Hessian
+_PATIENCE = 20  # iterations in a row that can gain nothing
+_FLAT = 1e-6  # a slope of |c| that counts as none
+
+
+@dataclass(slots=True)
+class Point:
+    z: Array
+    c: Array
+    projector: Projector
+    jacobian_norm: float
+
+
+@dataclass(slots=True)
+class Survey:
+    """A point with the estimates of one iteration."""
+
+    point: Point
+    batch: Batch
+    estimate: Estimate
+    multipliers: Array
+    model: RandomModel
+
+
+@dataclass(slots=True)
+class StormState:
+    survey: Survey
+    radius: float
+    penalty: float
+    reliability: float
+    step: TrialStep | None = None  # the latest; None if the radius test allowed none
+    accepted: bool = False
+    corrected: bool = False
+    undefined: tuple[Array, Batch] | None = None  # the latest trial point, if it was not finite
+    idle: int = 0  # iterations in a row that promised no more than rounding
+    trapped: int = 0  # iterations in a row at a stationary point of the violation
+
+
+class TrSqpStorm(Algorithm[StormState]):
+    Settings = StormSettings
+    default_max_iter = 15_000
+
+    def __init__(self, task: Task, settings: StormSettings) -> None:
+        super().__init__(task, settings)
+        self.form = EqualityForm(task, scale_rows=settings.safeguards)
+        self._hessians = hessian_model(self._hessian_name(), self.form, _WINDOW)
+        self._measured = ResidualBatches(task, settings) if settings.batches == "residual" else None
+        self._batches = self._measured or RadiusBatches(task, settings)
+        self._found_saddle = False
+
+    def start(self) -> StormState:
+        s, z = self.settings, self.form.start
+        batch = self._batches.for_gradient(s.initial_radius, s.initial_reliability)
+        point = self._point(z, self.form.constraints(z))
+        survey = self._survey(point, batch, s.initial_radius) if point else None
+        if survey is None:
+            raise self.form.invalid_number(z, batch)
+        return StormState(survey, s.initial_radius, s.initial_penalty, s.initial_reliability)
+
+    def step(self, state: StormState) -> StormState:
+        s, model = self.settings, state.survey.model
+        self._give_up_if_stuck(state)
+        state.step, state.corrected, reached = None, False, None
+        if not s.radius_test or model.supports(s.acceptance * state.radius):
+            state.step = step = trial_step(model, state.radius, s.safeguards)
+            self._update_penalty(state, step)
+            reached = self._try(state, step)
+        elif state.radius <= _ROUND_OFF * largest(state.survey.point.z) or not model.residual:
+            state.idle += 1
+        radius = state.radius
+        if reached is not None:
+            self._resize(state, True)
+            batch = self._batches.for_gradient(state.radius, state.reliability)
+            survey = self._survey(reached, batch, state.radius)
+            if survey is not None:
+                state.survey = survey
+                return state
+            state.radius, state.undefined = radius, (reached.z, batch)
+        self._resize(state, False)
+        self._stay(state)
+        return state
+
+    def report(self, state: StormState) -> Iterate:
+        survey, z = state.survey, state.survey.point.z
+        return Iterate(
+            self.form.original(z),
+            survey.estimate.value,
+            self.form.violation(z, survey.point.c),
+            survey.model.optimality,
+            survey.batch.count,
+        )
+
+    def confirms(self, x: Array, lam_g: Array, lam_x: Array, tolerance: float) -> bool:
+        if self.settings.second_order:
+            allowed = self.settings.curvature_tol or tolerance
+            is_minimum = is_second_order_point(self.task, x, lam_g, lam_x, tolerance, allowed)
+            self._found_saddle = not is_minimum
+        return not self._found_saddle
+
+    def after_failed_test(
+        self, state: StormState, estimate: Estimate, tolerance: float
+    ) -> StormState:
+        if self._measured:
+            self._measured.after_failed_test(self._found_saddle)
+        self._found_saddle = False
+        return state
+
+    def _hessian_name(self) -> str:
+        s = self.settings
+        if s.second_order or s.hessian:
+            return s.hessian or "estimated"
+        if s.published:
+            return "identity"
+        known = self.oracle.functions.hessian is not None and self.problem.has_constraint_hessian
+        return "estimated" if known else "sr1"
+
+    def _point(self, z: Array, c: Array) -> Point | None:
+        jacobian = self.form.jacobian(z)
+        if not (np.isfinite(c).all() and np.isfinite(entries(jacobian)).all()):
+            return None
+        return Point(z, c, Projector(jacobian), spectral_norm(jacobian))
+
+    def _survey(self, point: Point, batch: Batch, radius: float) -> Survey | None:
+        """Step 1: gradient, multipliers, Hessian and its curvature. None if not finite."""
+        s, z, projector = self.settings, point.z, point.projector
+        estimate = self.form.gradient(z, batch, spread=self._measured is not None)
+        if not estimate.is_finite:
+            return None
+        residual, multipliers = projector.split(estimate.gradient)
+        hessian_batch = self._batches.for_hessian(radius, batch)
+        hessian = self._hessians.update(z, multipliers, residual, hessian_batch)
+        if s.safeguards and self._measured and not batch.exact:
+            # Noise alone should not carry the point far along a direction with no curvature.
+            damping = _DAMPING * estimate.gradient_spread.error / np.maximum(1.0, np.abs(z))
+            hessian = hessian + diagonal(damping, isinstance(hessian, np.ndarray))
+        model = RandomModel(
+            point.c,
+            projector,
+            estimate.gradient,
+            hessian,
+            length(point.c),
+            length(residual),
+            point.jacobian_norm,
+            spectral_norm(hessian),
+            least_curvature(hessian, projector.jacobian) if s.second_order else None,
+        )
+        if self._measured:
+            self._measured.observe(estimate, model.residual)
+        return Survey(point, batch, estimate, multipliers, model)
+
+    def _update_penalty(self, state: StormState, step: TrialStep) -> None:
+        s, penalty = self.settings, state.penalty
+        if s.safeguards and state.accepted:
+            # One bad Jacobian must not leave a penalty that cramps every later step.
+            penalty = min(penalty, max(penalty / 2, 2 * length(state.survey.multipliers), 1e-12))
+        required = 0.5 * s.cauchy_share * max(state.survey.model.promises(state.radius))
+        state.penalty = raised_penalty(step, penalty, required, s.penalty_factor, s.safeguards)
+
+    def _try(self, state: StormState, step: TrialStep) -> Point | None:
+        """Steps 3 and 4: the trial point, corrected if need be, if it passes (24a)."""
+        s, survey, form = self.settings, state.survey, self.form
+        here, model = survey.point.z, survey.model
+        batch = self._batches.for_values(state.radius, state.reliability, survey.batch)
+        is_known = batch is survey.batch or (batch.exact and survey.batch.exact)
+        value = survey.estimate.value if is_known else form.value(here, batch).value
+        merit, predicted = (
+            value + state.penalty * model.infeasibility,
+            step.predicted(state.penalty),
+        )
+        rounding = _ROUND_OFF * (abs(merit) + state.penalty * model.jacobian_norm * largest(here))
+        state.idle = 0 if -predicted > rounding else state.idle + 1
+        if not predicted < rounding:
+            return None
+        goal = merit + s.acceptance * predicted + rounding
+        z = here + step.whole
+        c = form.constraints(z)
+        passed = self._merit(state, z, c, batch) <= goal
+        if not passed and self._may_correct(model, step, c):
+            z, state.corrected = z + correction_step(model, step, c), True
+            c = form.constraints(z)
+            passed = self._merit(state, z, c, batch) <= goal
+        return self._point(z, c) if passed else None
+
+    def _merit(self, state: StormState, z: Array, c: Array, batch: Batch) -> float:
+        """The estimate of (20); infinite where the model is undefined."""
+        merit = self.form.value(z, batch).value + state.penalty * length(c)
+        state.undefined = None if math.isfinite(merit) else (z, batch)
+        return math.inf if state.undefined else merit
+
+    def _may_correct(self, model: RandomModel, step: TrialStep, trial_c: Array) -> bool:
+        s = self.settings
+        return (
+            (s.second_order or s.safeguards)
+            and model.infeasibility <= s.correction_limit
+            and 0 < length(trial_c - step.linearised) < math.inf
+        )
+
+    def _resize(self, state: StormState, accepted: bool) -> None:
+        """The radius, and the reliability parameter (24b)."""
+        s, step, radius = self.settings, state.step, state.radius
+        used = min(radius, step.radius_used or radius) if step and s.safeguards else radius
+        if accepted:
+            state.radius = min(max(radius, s.radius_factor * used), s.max_radius)
+        else:
+            state.radius = max(used / s.radius_factor, 1e-100)
+        reliable = accepted and step and -step.predicted(state.penalty) >= state.reliability
+        factor = s.radius_factor if reliable else 1 / s.radius_factor
+        state.reliability, state.accepted = max(factor * state.reliability, 1e-100), accepted
+        if self._measured and step:
+            self._measured.observe_step(state.survey.estimate, step.whole)
+
+    def _stay(self, state: StormState) -> None:
+        """New estimates at the same point, unless the old ones judged the step and still serve."""
+        if self._measured and not state.idle and state.step:
+            return
+        point = state.survey.point
+        batch = self._batches.for_gradient(state.radius, state.reliability)
+        survey = self._survey(point, batch, state.radius)
+        if survey is None:
+            raise self.form.invalid_number(point.z, batch)
+        state.survey = survey
+
+    def _give_up_if_stuck(self, state: StormState) -> None:
+        survey, model = state.survey, state.survey.model
+        z, slope = survey.point.z, math.inf
+        if model.infeasibility > max(self.task.accuracy.constr_viol_tol, _FLAT):
+            slope = length(model.projector.jacobian.T @ model.c) / model.infeasibility
+        state.trapped = state.trapped + 1 if slope <= _FLAT * model.jacobian_norm else 0
+        if max(state.idle, state.trapped) < _PATIENCE:
+            return
+        if state.undefined:
+            raise self.form.invalid_number(*state.undefined)
+        is_trapped = state.trapped or slope <= math.sqrt(_FLAT)
+        if is_trapped and self.form.violation(z, model.c) > self.task.accuracy.constr_viol_tol:
+            raise infeasible(self.problem, self.form.original(z))
+        if self._measured and not survey.batch.exact and state.idle < 3 * _PATIENCE:
+            # Other draws may see further: a sample can have a kink that the expectation lacks.
+            state.radius = max(state.radius, min(_FLAT, self.settings.max_radius))
+            return
+        raise Stop(Status.STALLED, "No step within the trust region lowers the merit function.")
