@@ -1,0 +1,355 @@
+"""SISQO: the stochastic inexact SQP method of Curtis, Robinson and Zhou (2021), Algorithm 1.
+
+A normal step comes from CG and a tangential one from MINRES, which stops as soon as the direction
+is good enough for the merit function tau f + |c|. Lipschitz constants set the step size.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sqpbackend import settings
+from sqpbackend.algorithms.base import Algorithm, Iterate, Task
+from sqpbackend.algorithms.parts import inexact_tests as rules
+from sqpbackend.algorithms.parts.batch_rule import BatchRule
+from sqpbackend.algorithms.parts.equality_form import EqualityForm
+from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, hessian_model
+from sqpbackend.algorithms.parts.inexact_solver import InexactSolver, ModifiedHessian
+from sqpbackend.algorithms.parts.inexact_tests import Direction
+from sqpbackend.algorithms.parts.starting import infeasible
+from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.linalg.krylov import norm
+from sqpbackend.linalg.matrices import entries
+from sqpbackend.oracle import Batch, Estimate
+from sqpbackend.settings import FLAG, FRACTION, NON_NEGATIVE, POSITIVE, Kind, option, whole_number
+from sqpbackend.status import Status, Stop
+
+_PRECONDITIONER = Kind(
+    "'auto', 'none', 'schur' or a callable",
+    lambda v: callable(v) or (isinstance(v, str) and v in ("auto", "none", "schur")),
+)
+_UP_TO_ONE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
+_EXACT_KAPPA = 1e-7
+_HESSIAN_DRAWS = 512
+_RETREATS = 40
+_IDLE_STEPS = 8
+_RESTARTS = 4
+_ROUND_OFF = 1e-14
+
+
+@dataclass(frozen=True)
+class SisqoSettings(settings.Settings):
+    published: bool = option(False, FLAG, "Use the settings of the paper's section 4.5.")
+    kappa: float = option(0.01, FRACTION, "Relative residual that MINRES must reach, (14), (46).")
+    exact: bool = option(False, FLAG, "The paper's exact variant: `kappa` is at most 1e-7.")
+    normal_tolerance: float = option(1e-6, FRACTION, "Relative residual that CG must reach.")
+    preconditioner: Any = option(
+        "auto",
+        _PRECONDITIONER,
+        "`none` uses only products. `schur` factorises the Jacobian with the Hessian's diagonal. "
+        "`auto` changes to it once a solve takes 100 iterations. A callable gets H and J and "
+        "returns a positive definite function of a vector.",
+    )
+    hessian: str = option("estimated", HESSIAN_MODELS, "Model of the Lagrangian's Hessian.")
+    batch: int | None = option(
+        None, whole_number(1), "Draws per gradient. By default they grow as the residual falls."
+    )
+    safeguards: bool = option(
+        True,
+        FLAG,
+        "Scale rows, damp the Hessian, limit the normal step, fit multipliers, measure the "
+        "Lipschitz constants along each step, and restart when stuck.",
+    )
+    gradient_lipschitz: float | None = option(None, NON_NEGATIVE, "L. Estimated by default.")
+    jacobian_lipschitz: float | None = option(None, NON_NEGATIVE, "Gamma. Estimated by default.")
+    tau: float = option(0.1, POSITIVE, "First merit parameter.")
+    xi: float = option(1.0, POSITIVE, "First ratio parameter.")
+    sigma_u: float = option(0.1, FRACTION, "Share of the curvature that a step must gain, (13).")
+    eta: float = option(0.1, FRACTION, "Share of the model's reduction that a step must keep.")
+    beta: float = option(1.0, _UP_TO_ONE, "Factor of the step size.")
+    beta_decay: float = option(0.0, NON_NEGATIVE, "Step k uses `beta / (k + 1)**beta_decay`.")
+    theta: float = option(1e4, NON_NEGATIVE, "Width of the interval of step sizes, (28).")
+
+    PUBLISHED = {  # noqa: RUF012
+        "kappa": 0.1,
+        "normal_tolerance": 0.1,
+        "preconditioner": "none",
+        "batch": 1,
+        "safeguards": False,
+        "sigma_u": 1 - 1e-12,
+    }
+
+
+@dataclass(slots=True)
+class Point:
+    z: Array
+    c: Array
+    jacobian: Matrix
+    batch: Batch
+    estimate: Estimate
+
+
+@dataclass(slots=True)
+class SisqoState:
+    point: Point
+    y: Array
+    tau: float
+    xi: float
+    radius: float = math.inf
+    convexity: float = 0.0  # the shift that the Hessian last needed
+    residual: float = math.inf  # the second norm of (14)
+    error: float = math.nan
+    alpha: float = 0.0
+    direction: Direction | None = None
+    steps: int = 0
+    minres_iterations: int = 0
+    least_violation: float = math.inf
+    idle_steps: int = 0
+    restarts: int = 0
+
+
+class Sisqo(Algorithm[SisqoState]):
+    Settings = SisqoSettings
+    default_max_iter = 3000
+
+    def __init__(self, task: Task, settings: SisqoSettings) -> None:
+        super().__init__(task, settings)
+        self.form = EqualityForm(task, settings.safeguards)
+        self._hessians = hessian_model(settings.hessian, self.form)
+        self._solver = InexactSolver(settings.preconditioner, task.checkpoint)
+        self._batches = None if settings.batch else BatchRule(task)
+        self._kappa = min(settings.kappa, _EXACT_KAPPA) if settings.exact else settings.kappa
+        self._rng = np.random.default_rng(0)
+
+    def start(self) -> SisqoState:
+        form, batch = self.form, self._draw()
+        point = self._point(form.start, batch)
+        if point is None:
+            raise form.invalid_number(form.start, batch)
+        y = self.problem.lam_g0 / form.original_multipliers(np.ones(form.m))
+        return self._arrive(self._fresh_state(point, y))
+
+    def step(self, state: SisqoState) -> SisqoState:
+        if state.idle_steps >= _IDLE_STEPS:
+            return self._restart(state)
+        given, before = self.settings, state.point
+        beta = given.beta * (state.steps + 1.0) ** -given.beta_decay
+        state.direction = step = self._direction(state, beta)
+        state.tau = rules.merit_parameter(step, state.tau, given.sigma_u)
+        state.alpha, z = 0.0, before.z
+        if step.model_reduction(state.tau) > 0:  # which only round-off can spoil
+            state.xi = rules.ratio_parameter(step, state.tau, state.xi)
+            state.alpha, z = self._sized_step(state, step, beta)
+        self._move(state, z)
+        if np.isfinite(step.delta).all():
+            state.y = state.y + step.delta
+        dual = before.estimate.gradient + before.jacobian.T @ state.y
+        state.residual = math.hypot(norm(dual), norm(before.c))
+        state.steps, state.minres_iterations = state.steps + 1, self._solver.minres_iterations
+        if given.safeguards:
+            self._adapt(state, step)
+        state.idle_steps = state.idle_steps + 1 if self._is_idle(state, before, step) else 0
+        return self._arrive(state)
+
+    def report(self, state: SisqoState) -> Iterate:
+        point, form = state.point, self.form
+        violation, estimate = form.violation(point.z, point.c), point.estimate
+        return Iterate(
+            form.original(point.z), estimate.value, violation, state.error, estimate.count
+        )
+
+    def after_failed_test(
+        self, state: SisqoState, estimate: Estimate, tolerance: float
+    ) -> SisqoState:
+        if self._batches:
+            self._batches.after_failed_test()
+        return state
+
+    def _direction(self, state: SisqoState, beta: float) -> Direction:
+        """Lines 3 to 5: the first MINRES iterate that passes Termination Test 1 or 2."""
+        point, given, kappa = state.point, self.settings, self._kappa
+        c, gradient = point.c, point.estimate.gradient
+        floor = 0.0 if given.safeguards else 1e-10
+        v = self._solver.normal_step(c, given.normal_tolerance, floor, state.radius)
+        for hessian in self._modified_hessians(state):
+            for step in self._solver.directions(
+                hessian, gradient, c, state.y, v, kappa, state.residual
+            ):
+                if step.lacks_curvature:
+                    break
+                if rules.is_accurate(step, kappa, beta) and (
+                    rules.reduces_model(step, state.tau, given.sigma_u)
+                    or rules.keeps_normal_gain(step)
+                ):
+                    return step
+            else:
+                # MINRES can do no more. Unless the system is singular, round-off is to blame.
+                scale = norm(gradient) + norm(hessian @ v)
+                if step.dual_residual + step.primal_residual <= 1e-8 * scale:
+                    return step
+        return step
+
+    def _modified_hessians(self, state: SisqoState) -> Iterator[ModifiedHessian]:
+        """The Hessian, then ever more convex ones: section 4.5's, or else shifts of it."""
+        point = state.point
+        residual = point.estimate.gradient + point.jacobian.T @ state.y
+        reuse = self.settings.safeguards and point.batch.count <= _HESSIAN_DRAWS
+        batch = point.batch if reuse else self.oracle.draw(min(point.batch.count, _HESSIAN_DRAWS))
+        matrix = self._hessians.update(point.z, state.y, residual, batch)
+        if not self.settings.safeguards:
+            for weight in [10.0**-j for j in range(11)] + [0.0]:
+                yield ModifiedHessian(matrix, weight, 1 - weight)
+            return
+        # Neither the gradient nor its noise should carry the point far where there is no curvature.
+        damping = norm(residual) / state.radius
+        if point.estimate.spread is not None:
+            damping += 3 * largest(point.estimate.gradient_spread.error) / max(1, largest(point.z))
+        state.convexity /= 4
+        for _ in range(_RETREATS):
+            yield ModifiedHessian(matrix, 1.0, damping + state.convexity)
+            least = 1e-6 * largest(entries(matrix))
+            state.convexity = max(8 * state.convexity, 4 * damping, least, 1e-8)
+
+    def _sized_step(self, state: SisqoState, step: Direction, beta: float) -> tuple[float, Array]:
+        """Line 13, and where it leads."""
+        given, point, tau = self.settings, state.point, state.tau
+
+        def size(lipschitz: float) -> float:
+            return rules.step_size(step, tau, state.xi, lipschitz, beta, given.eta, given.theta)
+
+        known = given.gradient_lipschitz, given.jacobian_lipschitz
+        if not given.safeguards or None not in known:
+            probed = self._probed_constants(point) if None in known else known
+            first, second = (p if k is None else k for k, p in zip(known, probed, strict=True))
+            alpha = size(tau * first + second)
+            return alpha, point.z + alpha * step.d
+        # Raise tau L + Gamma until the bound (21) holds along this step, on this batch.
+        length, reduction = norm(step.d), step.model_reduction(tau)
+        needed = 2 * (1 - given.eta) * reduction / (length * length)  # for a step size of beta
+        reach = min(1.0, 2 * state.radius / length)
+        lipschitz = max(needed / reach, tau * (known[0] or 0.0) + (known[1] or 0.0))
+        for _ in range(_RETREATS):
+            alpha = min(size(lipschitz), 1.0)
+            z, excess = self._trial(point, step, tau, alpha)
+            if excess <= (1 - given.eta) * alpha * reduction:
+                return alpha, z
+            measured = 2 * (1 - given.eta) * 2 * excess / (alpha * length) / (alpha * length)
+            lipschitz = min(10 * lipschitz, max(2 * lipschitz, measured))
+            if not alpha * length > _ROUND_OFF * norm(point.z):
+                break
+        return 0.0, point.z
+
+    def _trial(
+        self, point: Point, step: Direction, tau: float, alpha: float
+    ) -> tuple[Array, float]:
+        """A point, corrected for curved constraints, and its merit less the linear model's."""
+        form, value = self.form, point.estimate.value
+        z, aim = point.z + alpha * step.d, point.c + alpha * step.change
+        c, negligible = form.constraints(z), 0.1 * alpha * step.model_reduction(tau)
+        for _ in range(3):
+            if not negligible < norm(c) - norm(aim) < math.inf:
+                break
+            nearer = z + self._solver.normal_step(c - aim, 1e-4, 0.0, alpha * norm(step.d))
+            if not norm(closer := form.constraints(nearer)) < norm(c):
+                break
+            z, c = nearer, closer
+        rise = tau * (form.value(z, point.batch).value - value - alpha * step.slope)
+        excess = rise + norm(c) - norm(point.c) + alpha * step.gain
+        blur = tau * abs(value) + norm(point.c) + largest(entries(point.jacobian)) * norm(z)
+        return z, excess - _ROUND_OFF * blur if math.isfinite(excess) else math.inf
+
+    def _probed_constants(self, point: Point) -> tuple[float, float]:
+        """L and Gamma by differences to a random point nearby, as in section 4.5."""
+        offset = self._rng.standard_normal(self.form.n)
+        distance = 1e-4 * max(1.0, largest(point.z))
+        offset *= distance / norm(offset)
+        near = self._point(point.z + offset, point.batch) or self._point(
+            point.z - offset, point.batch
+        )
+        if near is None:
+            raise self.form.invalid_number(point.z + offset, point.batch)
+        change, vector = near.jacobian - point.jacobian, offset / distance
+        for _ in range(10):  # the power method, for the induced norm
+            vector = change.T @ (change @ vector)
+            vector /= norm(vector) or 1.0
+        slopes = near.estimate.gradient - point.estimate.gradient
+        return norm(slopes) / distance, norm(change @ vector) / distance
+
+    def _move(self, state: SisqoState, z: Array) -> None:
+        """Go to `z` with fresh draws, or part of the way if it is not finite."""
+        batch, origin = self._draw(), state.point.z
+        for _ in range(_RETREATS):
+            point = self._point(z, batch)
+            if point is not None:
+                state.point = point
+                return
+            z, state.alpha = (origin + z) / 2, state.alpha / 2
+        raise self.form.invalid_number(z, batch)
+
+    def _arrive(self, state: SisqoState) -> SisqoState:
+        point = state.point
+        self._solver.linearize(point.jacobian)
+        if self.settings.safeguards:
+            state.y = self._solver.fitted_multipliers(point.estimate.gradient, state.y, 1e-6)
+        residual = point.estimate.gradient + point.jacobian.T @ state.y
+        state.error = largest(residual)
+        if self._batches:
+            self._batches.observe(point.estimate, math.hypot(norm(residual), norm(point.c)))
+        return state
+
+    def _adapt(self, state: SisqoState, step: Direction) -> None:
+        """Let the radius follow the step size, and tau recover at each new low of violation."""
+        scale, violation = max(1.0, norm(state.point.z)), norm(state.point.c)
+        if state.alpha * (state.steps**self.settings.beta_decay) > 0.9 * self.settings.beta:
+            state.radius = min(3 * state.radius, 1e3 * scale)
+        elif state.alpha:
+            state.radius = max(min(state.radius, 2 * state.alpha * norm(step.d)), state.radius / 10)
+        else:
+            state.radius /= 10
+        state.radius = max(state.radius, 1e-12 * scale)
+        if violation < 0.9 * state.least_violation:
+            state.least_violation, state.tau = violation, min(4 * state.tau, self.settings.tau)
+
+    def _is_idle(self, state: SisqoState, before: Point, step: Direction) -> bool:
+        if self._is_infeasible(before) and step.normal_gain <= 1e-7 * norm(before.c):
+            return True
+        still = (np.abs(state.point.z - before.z) <= 1e-13 * np.maximum(1, np.abs(before.z))).all()
+        return bool(still) and (before.batch.exact or not state.alpha)
+
+    def _is_infeasible(self, point: Point) -> bool:
+        violation = self.form.violation(point.z, point.c)
+        return violation > max(self.task.accuracy.constr_viol_tol, 1e-6)
+
+    def _restart(self, state: SisqoState) -> SisqoState:
+        """Start afresh nearby, since saddles of the violation and folded bounds can trap."""
+        point = state.point
+        if state.restarts >= _RESTARTS or not self.settings.safeguards:
+            flat = norm(point.jacobian.T @ point.c) <= 1e-3 * norm(point.c)
+            if flat and self._is_infeasible(point):
+                raise infeasible(self.problem, self.form.original(point.z))
+            raise Stop(Status.STALLED, "The steps no longer move the point.")
+        spread = 10.0 ** (state.restarts + 1 - _RESTARTS) * np.maximum(1.0, np.abs(point.z))
+        self._move(state, point.z + spread * self._rng.standard_normal(self.form.n))
+        fresh = self._fresh_state(state.point, np.zeros(self.form.m))
+        fresh.restarts, fresh.steps = state.restarts + 1, state.steps
+        return self._arrive(fresh)
+
+    def _fresh_state(self, point: Point, y: Array) -> SisqoState:
+        radius = max(1.0, norm(point.z)) if self.settings.safeguards else math.inf
+        return SisqoState(point, y, self.settings.tau, self.settings.xi, radius)
+
+    def _point(self, z: Array, batch: Batch) -> Point | None:
+        c, jacobian = self.form.constraints(z), self.form.jacobian(z)
+        if not (math.isfinite(norm(c)) and np.isfinite(entries(jacobian)).all()):
+            return None
+        estimate = self.form.gradient(z, batch, spread=self._batches is not None)
+        return Point(z, c, jacobian, batch, estimate) if estimate.is_finite else None
+
+    def _draw(self) -> Batch:
+        size = self._batches.size if self._batches else self.settings.batch
+        if self._batches and size > _HESSIAN_DRAWS and self.oracle.sampler.sobol:
+            return self.oracle.sampler.draw_evenly(size)
+        return self.oracle.draw(size)
