@@ -1,5 +1,6 @@
 """Stochastic SQP for CasADi and Pyomo models whose objective is an expectation."""
 
+from sqpbackend import plugin
 from sqpbackend.algorithms import register_algorithm
 from sqpbackend.distributions import Scenarios
 from sqpbackend.errors import ModelError, OptionError
@@ -12,5 +13,6 @@ __all__ = [
     "Scenarios",
     "declare_random",
     "nlpsol",
+    "plugin",
     "register_algorithm",
 ]

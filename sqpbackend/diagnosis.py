@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.arrays import Array
+from sqpbackend.evaluation import is_scalar_graph
 
 _SHOWN_DEPTH = 3
 
@@ -20,8 +21,13 @@ def explain_invalid(
     function: ca.Function, row: int, arguments: Sequence[Array], names: _Names
 ) -> str:
     """Why entry `row` of function(x, p, xi), or else its gradient, is not finite."""
-    value = float(function(*arguments)[row])
-    if not function.is_a("SXFunction"):
+    try:
+        value = float(function(*arguments)[row])
+    except RuntimeError as error:
+        return (
+            f"CasADi's evaluation fails ({str(error).strip().splitlines()[-1].split(': ', 1)[-1]})"
+        )
+    if not is_scalar_graph(function):
         return "the derivative is not finite" if np.isfinite(value) else f"the value is {value}"
     inputs = function.sx_in()
     entry = function(*inputs)[row]

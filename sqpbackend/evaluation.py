@@ -60,8 +60,21 @@ class Buffered:
         return self._output.copy()
 
     def _guarded(self, arguments: tuple[Array, ...]) -> Array:
-        """The ordinary call, because an exception cannot cross a buffer's."""
-        return np.array(self.function.call(list(arguments))[0].nonzeros(), dtype=float)
+        """The ordinary call, which says why it failed."""
+        try:
+            return np.array(self.function.call(list(arguments))[0].nonzeros(), dtype=float)
+        except RuntimeError as error:
+            raise_unless_numerical(error)
+            return np.full(self._output.size, np.nan)
+
+
+def raise_unless_numerical(error: RuntimeError) -> None:
+    """A failed integrator, rootfinder or assertion counts as NaN. A user's exception does not."""
+    text = str(error)
+    if "KeyboardInterrupt" in text:
+        raise KeyboardInterrupt from error
+    if "callback" in text.lower():
+        raise error
 
 
 class Pattern:

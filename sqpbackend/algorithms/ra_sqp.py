@@ -67,6 +67,8 @@ class RaSqpState:
     solved: bool = False  # whether this sample has no more to tell
     growth: float = 1.0  # by which it must still grow
     caution: float = _LEAST_CAUTION  # damping, in standard errors of the gradient
+    least_count: float = 0.0  # that a failed test has shown to be needed
+    first_noise: tuple[int, float] | None = None  # a small sample's size and noise
     restarts: int = 0
     least_infeasible: Point | None = None
 
@@ -131,7 +133,7 @@ class RaSqp(Algorithm[RaSqpState]):
         needed = 0.0
         if state.solved and self.task.accuracy.sampled and batch.count >= _TRUSTED_BATCH:
             tolerance = self.task.accuracy.tolerance(point.estimate)
-            least = growth_needed(point.estimate, tolerance, self.oracle.sampler.best_rate)
+            least = growth_needed(point.estimate, tolerance, self._best_rate(state))
             needed = 2 * least * batch.count if least > 2 else 0.0
         return Iterate(
             point.x,
@@ -151,7 +153,8 @@ class RaSqp(Algorithm[RaSqpState]):
     ) -> RaSqpState:
         """The test's draws may have shown variation that this sample lacks."""
         needed = growth_needed(estimate, tolerance, self.oracle.sampler.rate) * estimate.count
-        state.growth = max(2.0, needed / state.batch.count)
+        state.least_count = max(2.0 * state.batch.count, needed)
+        state.growth = state.least_count / state.batch.count
         return state
 
     def _review(self, state: RaSqpState) -> RaSqpState:
@@ -189,15 +192,19 @@ class RaSqp(Algorithm[RaSqpState]):
         goal = 0.2 * tolerance if is_last else max(0.5 * noise, 0.2 * tolerance)
         if state.steps >= 3:  # what is left may be noise along a direction with no curvature
             goal = max(goal, 1.3 * noise)
-        is_noise = bool((np.abs(residual) <= 4 * spread.error + 1e-3 * goal).all())
-        settled = not state.sqp.was_cut_short or state.steps >= 8 or is_noise
+        # The largest entry says nothing of variables in other units, so look at each as well.
+        allowed = np.maximum(4 * spread.error, 0.2 * NOISE_TOLERANCE * spread.deviation)
+        is_noise = bool((np.abs(residual) <= np.where(allowed > 0, allowed, 0.1 * goal)).all())
+        is_strict = is_last and self.task.accuracy.tol is None
+        settled = is_noise or state.steps >= 8 or not (is_strict or state.sqp.was_cut_short)
         return state.error <= goal and settled
 
     def _growth(self, state: RaSqpState, tolerance: float) -> float:
         estimate, sampler = state.point.estimate, self.oracle.sampler
         if sampler.population is not None:
             return sampler.population / state.batch.count
-        growth = growth_needed(estimate, tolerance, sampler.rate)
+        growth = growth_needed(estimate, tolerance, min(sampler.rate, self._best_rate(state)))
+        growth = max(growth, state.least_count / state.batch.count)
         if self.task.accuracy.tol is None:
             # The default's absolute floor says nothing about a model in small units.
             relative = NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation)
@@ -206,6 +213,17 @@ class RaSqp(Algorithm[RaSqpState]):
                 wanted = growth_needed(estimate, relative, sampler.rate)
                 growth = max(growth, min(wanted, affordable / 2))
         return growth
+
+    def _best_rate(self, state: RaSqpState) -> float:
+        """The fastest that noise may yet fall. Sobol points gain nothing on some integrands."""
+        best, noise = self.oracle.sampler.best_rate, gradient_noise(state.point.estimate)
+        if state.first_noise is None or not (noise and state.first_noise[1]):
+            return best
+        count, first = state.first_noise
+        if state.batch.count < 16 * count:
+            return best
+        seen = math.log(3 * first / noise) / math.log(state.batch.count / count)
+        return min(max(seen, 0.5), best)
 
     def _is_polished(self, state: RaSqpState) -> bool:
         """Without `tol`, go on while steps move: a small gradient may be a matter of units."""
@@ -224,6 +242,8 @@ class RaSqp(Algorithm[RaSqpState]):
         return bool((np.abs(solution.step) <= 1e-7 * x + 1e-10).all() or gain <= 1e-15 * progress)
 
     def _enlarge(self, state: RaSqpState) -> None:
+        if state.first_noise is None and state.batch.count >= _TRUSTED_BATCH:
+            state.first_noise = state.batch.count, gradient_noise(state.point.estimate)
         most = self.settings.max_growth
         growth = max(1.2 * state.growth, 2.0)
         if growth > most:  # leave the long jump for last, when the point is already close

@@ -42,6 +42,6 @@ def estimate_point(
         found = oracle.gradient(x, batch, spread=True)
         if not np.isfinite(found.value):
             raise ModelError(oracle.explain_invalid(x, batch))
-    reach = float(found.value_spread.half_width(options.confidence)[0])
+    std_error, reach = found.value_spread.normal_interval(options.confidence)
     interval = (found.value - reach, found.value + reach)
-    return PointEstimate(found.value, found.value_error, found.gradient, interval, batch.count)
+    return PointEstimate(found.value, std_error, found.gradient, interval, batch.count)

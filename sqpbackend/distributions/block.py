@@ -24,6 +24,11 @@ class Block(ABC):
         """Whether `from_uniform` exists and is fast enough to use."""
         return False
 
+    @property
+    def rarest(self) -> float:
+        """The probability of the least likely outcome that the user listed; 1 if none is listed."""
+        return 1.0
+
     def from_uniform(self, uniforms: Array) -> Array:
         """Map points uniform on the open unit cube to draws. May overwrite its argument."""
         raise TypeError(f"{type(self).__name__} has no inverse CDF")

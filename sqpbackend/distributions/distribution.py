@@ -28,6 +28,11 @@ class Distribution:
         """Whether a SobolStream can draw from this distribution."""
         return 0 < self.width <= qmc.Sobol.MAXDIM and all(b.invertible for b in self.blocks)
 
+    @property
+    def rarest(self) -> float:
+        """The probability of the least likely outcome listed in any block."""
+        return min((block.rarest for block in self.blocks), default=1.0)
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Independent draws, one per row of a C-contiguous array."""
         return self.draw_blocks(repeat(rng), count)

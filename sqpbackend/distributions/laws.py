@@ -40,6 +40,12 @@ class ClassicLaw:
     def density(self, x: Any) -> Array:
         return (self.family.pmf if self.discrete else self.family.pdf)(x, *self.shapes)
 
+    def listed_masses(self) -> Array:
+        """Probabilities that the user gave one by one."""
+        if self.family.name == "bernoulli":
+            return np.append(self.shapes[0], 1 - self.shapes[0])
+        return np.asarray(getattr(self.family, "pk", []), dtype=float)
+
     def point_density(self) -> Callable[[float], float]:
         """The density at one point, without the argument checks that are most of `pdf`'s cost."""
         low, high = self.support()
@@ -83,6 +89,9 @@ class ModernLaw:
 
     def density(self, x: Any) -> Array:
         return self.variable.pmf(x) if self.discrete else self.variable.pdf(x)
+
+    def listed_masses(self) -> Array:
+        return self.variable.weights if isinstance(self.variable, stats.Mixture) else np.empty(0)
 
     def quantile(self, u: Any) -> Array:
         return self.variable.icdf(u)

@@ -48,6 +48,10 @@ class StoredTable(Block):
         self.weights = weights
         self._boundaries = None if weights is None else np.cumsum(weights[:-1])
 
+    @property
+    def rarest(self) -> float:
+        return 1 / self.rows if self.weights is None else float(self.weights.min())
+
     def chunk(self, start: int, count: int) -> tuple[Array, Array | None]:
         rows = slice(start, start + count)
         return self.take(rows), None if self.weights is None else self.weights[rows]

@@ -38,6 +38,11 @@ class Univariate(Block):
     def invertible(self) -> bool:
         return self._law.direct_quantile or self._inverses is not None
 
+    @property
+    def rarest(self) -> float:
+        masses = self._law.listed_masses()
+        return float(masses[masses > 0].min(initial=1.0))
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         law = self._law
         if (law.direct_quantile or not law.direct_sampler) and self._inverses:

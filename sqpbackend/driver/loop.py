@@ -10,6 +10,7 @@ from sqpbackend.algorithms import Algorithm, Iterate, Task, find_algorithm
 from sqpbackend.arrays import largest
 from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
 from sqpbackend.driver.history import COLUMNS, History
+from sqpbackend.driver.jumps import refuse_jumps
 from sqpbackend.driver.log import Log
 from sqpbackend.driver.result import ADVICE, Result
 from sqpbackend.driver.stopping import Assessment, StoppingTest
@@ -18,7 +19,7 @@ from sqpbackend.oracle import Estimate, Oracle, Spread
 from sqpbackend.problem import Problem
 from sqpbackend.status import Status, Stop
 
-_DIVERGED = 1e20
+_DIVERGED, _BOTTOMLESS = 1e20, 1e50
 _SCREEN_SPACING = 1.25
 _GAVE_UP = (Status.STALLED, Status.INFEASIBLE, Status.INVALID_NUMBER)
 
@@ -143,11 +144,14 @@ class _Solve:
         if not largest(iterate.x) < _DIVERGED:
             worst = self.problem.names.variable(int(np.argmax(np.abs(iterate.x))))
             raise Stop(Status.DIVERGING, f"{worst} grew beyond {_DIVERGED:g}.")
+        if iterate.objective < -_BOTTOMLESS and iterate.violation <= self.options.constr_viol_tol:
+            raise Stop(Status.DIVERGING, f"The objective passed {-self.sense * _BOTTOMLESS:g}.")
 
     def _is_solved(self, found: Assessment) -> bool:
-        return found.passed and self.algorithm.confirms(
-            found.x, found.lam_g, found.lam_x, found.tolerance
-        )
+        if not found.passed:
+            return False
+        refuse_jumps(self.task, found.x)
+        return self.algorithm.confirms(found.x, found.lam_g, found.lam_x, found.tolerance)
 
     def measure_best(self, status: Status) -> Assessment:
         """The best point, on fresh draws if the budgets leave any, else as the algorithm saw it."""
@@ -187,7 +191,8 @@ class _Solve:
             message = "Optimal solution found"
             sampled = self.task.accuracy.sampled
             message += f", with {100 * confidence:g}% confidence." if sampled else "."
-        value, reach = self.sense * estimate.value, estimate.value_spread.half_width(confidence)[0]
+        value = self.sense * estimate.value
+        std_error, reach = estimate.value_spread.normal_interval(confidence)
         stats = {
             "success": ending.status is Status.SOLVED,
             "return_status": ending.status.value,
@@ -196,8 +201,8 @@ class _Solve:
             "iter_count": max(len(self.history.rows) - 1, 0),
             "n_samples": self.oracle.samples,
             "f": value,
-            "f_std_error": estimate.value_error,
-            "f_interval": (value - float(reach), value + float(reach)),
+            "f_std_error": std_error,
+            "f_interval": (value - reach, value + reach),
             "stationarity_bound": found.bound,
             "constraint_violation": largest(problem.excess(g)),
             "tol": found.tolerance,

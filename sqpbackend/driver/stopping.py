@@ -22,7 +22,6 @@ from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.problem.kkt_point import fit_multipliers, nearest_feasible
 from sqpbackend.status import Status, Stop
 
-SMALLEST_TEST = 4096
 _FIRST_SCREEN = 256
 _MOST_LOOKS = 3
 
@@ -53,7 +52,7 @@ class StoppingTest:
 
     def certify(self, x: Array, lam_g: Array, lam_x: Array, count: int) -> Assessment:
         """Test on about `count` fresh draws, and on more while that is likely to settle it."""
-        count = max(count, SMALLEST_TEST)
+        count = max(count, self._oracle.sampler.trusted_count)
         for _ in range(_MOST_LOOKS):
             batch = self._batch(count)
             assessment = self.measure(x, lam_g, lam_x, batch)
@@ -91,7 +90,7 @@ class StoppingTest:
                 if fitted.error > 0.8 * fitted.tolerance:
                     return fitted
                 return self.certify(feasible, fitted.lam_g, fitted.lam_x, batch.count)
-            if self._accuracy.sampled and batch.count >= SMALLEST_TEST:
+            if self._accuracy.sampled and batch.count >= self._oracle.sampler.trusted_count:
                 least = growth_needed(
                     fitted.estimate, fitted.tolerance, self._oracle.sampler.best_rate
                 )

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.arrays import Array
+from sqpbackend.evaluation import raise_unless_numerical
 from sqpbackend.kernel.summary import Summary, summarize_rows
 
 CHUNK_DRAWS = 256
@@ -57,10 +58,22 @@ class MappedEvaluator:
         buffer.set_arg(0, point.data)
         buffer.set_arg(1, draws.reshape(-1).data)
         buffer.set_res(0, result.reshape(-1).data)
-        evaluate()
-        if buffer.ret():
-            raise RuntimeError(f"CasADi failed to evaluate the function '{self._function.name()}'.")
-        idle.append((buffer, evaluate))
+        try:
+            evaluate()
+            failed = bool(buffer.ret())
+        except RuntimeError as error:
+            raise_unless_numerical(error)
+            failed = True
+        if not failed:
+            idle.append((buffer, evaluate))
+        elif len(draws) == 1:
+            result[:] = np.nan
+        else:  # find the first draw that fails; failures are slow and loud, so the rest go untried
+            result[:] = np.nan
+            for row in range(len(draws)):
+                self._evaluate(point, draws[row : row + 1], result[row : row + 1])
+                if np.isnan(result[row]).all():
+                    break
 
     def _map(self, count: int) -> ca.Function:
         return self._function if count == 1 else self._function.map(count, [True, False], [False])

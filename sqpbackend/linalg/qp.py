@@ -1,6 +1,7 @@
 """Solving a sequence of related quadratic programs, convex or not."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class QpSolver:
         """A local minimiser, or None if the constraints are inconsistent."""
         solution = self.exchange(qp, guess, multipliers)
         if solution is not None and not _is_uphill(qp, solution):
+            if solution.shifted and largest(solution.step / qp.typical) < 1e-7:
+                return self._off_saddle(qp, solution)
             return solution
         rough, consistent = solve_interior(qp, self._checkpoint, multipliers)
         if consistent:
@@ -43,6 +46,17 @@ class QpSolver:
                     return polished
         self.face = None
         return rough if consistent or not qp.excess(np.zeros(qp.gradient.size)).any() else None
+
+    def _off_saddle(self, qp: QuadraticProgram, resting: QpSolution) -> QpSolution:
+        """A shifted step stays at a saddle, while the interior path finds the way down."""
+        rough, consistent = solve_interior(qp, self._checkpoint, resting.multipliers)
+        size = np.abs(rough.step) @ (abs(qp.hessian) @ np.abs(rough.step))
+        if not (
+            consistent and qp.value(rough.step) < min(10 * qp.value(resting.step), -1e-6 * size)
+        ):
+            return resting
+        self.face = None
+        return replace(rough, multipliers=resting.multipliers, shifted=True)
 
     def exchange(
         self, qp: QuadraticProgram, working: WorkingSet, multipliers: Array, limit: int = _EXCHANGES

@@ -25,9 +25,16 @@ class Spread:
             self.deviation[entries], self.error[entries], self.influence[entries], self.freedom
         )
 
-    def half_width(self, confidence: float) -> Array:
-        """Of Student's two-sided interval around each mean."""
-        return special.stdtrit(min(self.freedom, 1e9), 0.5 + confidence / 2) * self.error
+    def normal_interval(self, confidence: float) -> tuple[float, float]:
+        """For the first mean, a standard error fit for normal quantiles, and that half-width.
+
+        It is widened as Student's t requires. Sobol replicates can agree by chance or be skewed by a
+        tail, so it is also widened by two draws' influence.
+        """
+        level = 0.5 + confidence / 2
+        student = special.stdtrit(min(self.freedom, 1e9), level)
+        reach = float(student * self.error[0] + 2 * self.influence[0])
+        return reach / float(special.ndtri(level)), reach
 
     @staticmethod
     def none(size: int) -> "Spread":

@@ -1,5 +1,6 @@
 """The only way that algorithms reach the objective."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -79,6 +80,10 @@ class Oracle:
         self._spend(len(draws))
         return self.kernel.bind(self._point(x)).each(draws)[:, : 1 + x.size]
 
+    def each_value(self, x: Array, draws: Array) -> Array:
+        self._spend(len(draws))
+        return self.functions.value.kernel(self._compiled).bind(self._point(x)).each(draws)[:, 0]
+
     def explain_invalid(self, x: Array, batch: Batch) -> str:
         """Words naming the first draw, and the expression, that is not finite at `x`."""
         model = self.functions.model
@@ -141,6 +146,8 @@ class Oracle:
             earlier = replicates.get(replicate)
             replicates[replicate] = part if earlier is None else earlier.merge(part)
             self.watch(0)
+            if part.mean.size and math.isnan(part.mean[0]):
+                return part, [part.mean]  # the mean is lost already
         total, *others = replicates.values()
         for other in others:
             total = total.merge(other)

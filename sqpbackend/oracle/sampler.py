@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from sqpbackend.oracle.batch import Batch
 
 SOBOL_REPLICATES = 16
 _KEPT_VALUES = 2**20  # a batch up to this size keeps its draws between passes
+_FEWEST_TRUSTED, _MOST_TRUSTED = 2**12, 2**24
 _NOTHING = np.empty((1, 0))
 
 
@@ -50,6 +52,12 @@ class Sampler:
     def best_rate(self) -> float:
         """The power at which they fall at best."""
         return 1.5 if self.sobol else 0.5
+
+    @cached_property
+    def trusted_count(self) -> int:
+        """The fewest draws whose spread is believed: enough to meet each listed outcome 10 times."""
+        rarest = self.distribution.rarest if self.distribution else 1.0
+        return max(_FEWEST_TRUSTED, math.ceil(min(10 / rarest, _MOST_TRUSTED)))
 
     def whole(self) -> Batch:
         """The whole population. There must be one."""

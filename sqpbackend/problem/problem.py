@@ -49,6 +49,12 @@ class ConstraintFunctions:
         return self._matrix_function("hess_g", [self._x, self._p, self._weights], ca.triu(hessian))
 
     @cached_property
+    def jacobian_derivative(self) -> tuple[Buffered, Pattern]:
+        direction = type(self._x).sym("direction", self.model.n)
+        rows = ca.jacobian(ca.jtimes(self._g, self._x, direction), self._x)
+        return self._matrix_function("djac_g", [self._x, self._p, direction], rows)
+
+    @cached_property
     def parameter_gradient(self) -> Buffered:
         gradient = ca.densify(ca.gradient(ca.dot(self._weights, self._g), self._p))
         return Buffered(ca.Function("grad_p_g", [self._x, self._p, self._weights], [gradient]))
@@ -83,6 +89,11 @@ class Problem:
     def jacobian(self, x: Array) -> Matrix:
         function, pattern = self._functions.jacobian
         return pattern.matrix(function(x, self.p))
+
+    def jacobian_derivative(self, x: Array, direction: Array) -> Matrix:
+        """Row i is the Hessian of g[i] times `direction`."""
+        function, pattern = self._functions.jacobian_derivative
+        return pattern.matrix(function(x, self.p, direction))
 
     @property
     def has_constraint_hessian(self) -> bool:

@@ -253,10 +253,10 @@ def test_a_raising_callback_raises_and_recovers():
         assert [summary.mean[0] for summary in summaries] == [3] * 4
 
 
-def test_a_failed_assertion_in_the_graph_raises():
+def test_a_failed_assertion_in_the_graph_gives_nan():
     function = function_of(lambda x, xi: xi[0].attachAssert(xi[0] > 0, "not positive"), ca.MX)
-    with pytest.raises(RuntimeError, match="not positive"):
-        Kernel(function).bind(POINT).each(-np.ones((1, 2)))
+    values = Kernel(function).bind(POINT).each(np.array([[2.0, 0], [-1, 0]]))
+    np.testing.assert_array_equal(values, [[2], [np.nan]])
 
 
 def test_bad_shapes_are_named():

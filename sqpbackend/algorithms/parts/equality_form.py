@@ -25,10 +25,12 @@ class EqualityForm:
     """`n` variables z (x, then slacks) and `m` equations. The Lagrangian is f + multipliers' c.
 
     With `scale_rows`, each row is divided by its largest derivative at the start if that exceeds 1.
+    With `convex_folds`, a bound that should be released repels Newton steps.
     Pass the same unchanged array for one point: results are kept by identity.
     """
 
-    def __init__(self, task: Task, scale_rows: bool) -> None:
+    def __init__(self, task: Task, scale_rows: bool, convex_folds: bool = False) -> None:
+        self._convex_folds = convex_folds
         self._task, self._oracle = task, task.oracle
         self._problem = problem = task.problem
         self._slack_rows = np.flatnonzero(problem.lbg < problem.ubg)
@@ -127,7 +129,8 @@ class EqualityForm:
         else:
             whole = inner
             inner.resize((self.n, self.n))
-        return finite_part(whole + diagonal(bend * pull + self._folding.fixed, self.dense))
+        curvature = np.abs(bend * pull) if self._convex_folds else bend * pull
+        return finite_part(whole + diagonal(curvature + self._folding.fixed, self.dense))
 
     def invalid_number(self, z: Array, batch: Batch) -> Stop:
         """The ending to raise when `z` is not finite and there is nowhere to step back to."""

@@ -59,6 +59,8 @@ class FunnelSqp:
         """The next point, given the Hessian of the Lagrangian at `point` and `lam_g`."""
         region = self.region
         region.invalid = None
+        if self.was_cut_short:
+            region.reweigh(point)
         if not self._restoration.is_finished and region.violation(point.g):
             return self._restore(point, hessian, objective)
         while region.radius >= SMALLEST_RADIUS:

@@ -44,7 +44,7 @@ class TrustRegion:
         self._unit = np.ones(problem.n) if problem.x_scale is None else 1 / np.abs(problem.x_scale)
         self.radius = radius
         self.invalid: Array | None = None
-        self.row_weights = self.weigh_rows(start)
+        self.row_weights = self._weigh_rows(start)
 
     def typical(self, x: Array) -> Array:
         return np.maximum(self._unit, np.abs(x))
@@ -138,11 +138,16 @@ class TrustRegion:
         self.invalid = x
         return None
 
-    def weigh_rows(self, point: Point) -> Array:
+    def reweigh(self, point: Point) -> None:
+        """Lighten the rows that have grown tenfold, so that their violation is not overrated."""
+        fresh = self._weigh_rows(point)
+        self.row_weights = np.where(10 * fresh < self.row_weights, fresh, self.row_weights)
+
+    def _weigh_rows(self, point: Point) -> Array:
         """Weights under which a violation of 1 is about a typical step from feasibility."""
         problem = self._problem
         if problem.g_scale is not None:
             return np.abs(problem.g_scale)
         sizes = row_sizes(scaled(point.jacobian, np.ones(problem.m), self.typical(point.x)))
         sizes = np.maximum(sizes, 0.1 * np.abs(problem.excess(point.g)))
-        return 1 / np.where(sizes > 1e-8, sizes, 1.0)
+        return 1 / np.where(sizes > 1e-12, sizes, 1.0)
