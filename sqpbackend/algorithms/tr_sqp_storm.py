@@ -34,6 +34,7 @@ from sqpbackend.status import Status, Stop
 
 _ROUND_OFF = 10 * float(np.finfo(float).eps)
 _DAMPING = 3.0  # standard errors of the gradient
+_CORRECTIONS = 5
 _WINDOW = 50  # of the averaged Hessian
 _PATIENCE = 20  # iterations in a row that can gain nothing
 _FLAT = 1e-6  # a slope of |c| that counts as none
@@ -109,6 +110,7 @@ class TrSqpStorm(Algorithm[StormState]):
             batch = self._batches.for_gradient(state.radius, state.reliability)
             survey = self._survey(reached, batch, state.radius)
             if survey is not None:
+                self._review(state, survey)
                 state.survey = survey
                 return state
             state.radius, state.undefined = radius, (reached.z, batch)
@@ -186,7 +188,7 @@ class TrSqpStorm(Algorithm[StormState]):
 
     def _update_penalty(self, state: StormState, step: TrialStep) -> None:
         s, penalty = self.settings, state.penalty
-        if s.safeguards and state.accepted:
+        if s.safeguards and state.accepted and step.closes_linearisation(state.survey.model):
             # One bad Jacobian must not leave a penalty that cramps every later step.
             penalty = min(penalty, max(penalty / 2, 2 * length(state.survey.multipliers), 1e-12))
         required = 0.5 * s.cauchy_share * max(state.survey.model.promises(state.radius))
@@ -212,8 +214,7 @@ class TrSqpStorm(Algorithm[StormState]):
         c = form.constraints(z)
         passed = self._merit(state, z, c, batch) <= goal
         if not passed and self._may_correct(model, step, c):
-            z, state.corrected = z + correction_step(model, step, c), True
-            c = form.constraints(z)
+            (z, c), state.corrected = self._corrected(model, step, z, c), True
             passed = self._merit(state, z, c, batch) <= goal
         return self._point(z, c) if passed else None
 
@@ -230,6 +231,26 @@ class TrSqpStorm(Algorithm[StormState]):
             and model.infeasibility <= s.correction_limit
             and 0 < length(trial_c - step.linearised) < math.inf
         )
+
+    def _corrected(
+        self, model: RandomModel, step: TrialStep, z: Array, c: Array
+    ) -> tuple[Array, Array]:
+        """With safeguards the correction, which costs no draws, is repeated while it converges."""
+        for _ in range(_CORRECTIONS if self.settings.safeguards else 1):
+            miss = length(c - step.linearised)
+            z = z + correction_step(model, step, c)
+            c = self.form.constraints(z)
+            if not length(c - step.linearised) < 0.7 * miss:
+                break
+        return z, c
+
+    def _review(self, state: StormState, new: Survey) -> None:
+        """A step was judged on the draws that made it. Do the next ones agree that it helped?"""
+        old = state.survey
+        if self._measured and self._measured.may_grow(old.estimate):
+            change = new.estimate.value - self.form.value(old.point.z, new.batch).value
+            change += state.penalty * (new.model.infeasibility - old.model.infeasibility)
+            self._measured.observe_verdict(old.batch.count, change < 0)
 
     def _resize(self, state: StormState, accepted: bool) -> None:
         """The radius, and the reliability parameter (24b)."""

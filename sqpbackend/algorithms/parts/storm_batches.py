@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+from sqpbackend.accuracy import growth_needed
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.storm_step import length
@@ -12,6 +13,7 @@ from sqpbackend.oracle import Batch, Estimate
 
 _HESSIAN_DRAWS = 256
 _HESSIAN_SHARE = 16
+_RELIEF = 0.95
 _MOST_FOR_RELIABILITY = 4  # times what the gradient needs
 _MOST_FOR_CURVATURE = 2**18
 
@@ -65,7 +67,8 @@ class ResidualBatches(Batches):
         super().__init__(task, settings)
         self._rule = BatchRule(task)
         self._difference_deviation = 0.0
-        self._least = 0
+        self._accuracy = task.accuracy
+        self._least = 0.0
 
     def for_gradient(self, radius: float, reliability: float) -> Batch:
         rule, ratio = self._rule, self._difference_deviation / max(reliability, 1e-100)
@@ -86,10 +89,21 @@ class ResidualBatches(Batches):
     def observe_step(self, estimate: Estimate, step: Array) -> None:
         self._difference_deviation = length(estimate.gradient_spread.deviation * step)
 
+    def may_grow(self, estimate: Estimate) -> bool:
+        """Whether the batch behind `estimate` is smaller than the stopping test calls for."""
+        if self._oracle.population is not None:
+            return estimate.count < self._oracle.population
+        return growth_needed(estimate, self._accuracy.tolerance(estimate), 0.5) > 2
+
+    def observe_verdict(self, count: int, helped: bool) -> None:
+        """Noise can keep the residual large, and so hide from the test on the gradient."""
+        self._least = _RELIEF * self._least if helped else max(self._least, 2 * count)
+
     def after_failed_test(self, for_curvature: bool) -> None:
         """The gradient's noise says nothing of the Hessian's, so a saddle sets its own floor."""
         if for_curvature:
-            self._least = min(max(2 * self._least, _HESSIAN_DRAWS), _MOST_FOR_CURVATURE)
+            self._least = max(
+                self._least, min(2 * self._least + _HESSIAN_DRAWS, _MOST_FOR_CURVATURE)
+            )
         else:
-            self._least //= 2
             self._rule.after_failed_test()

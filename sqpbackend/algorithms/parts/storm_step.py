@@ -63,6 +63,9 @@ class TrialStep:
     objective_change: float  # of the quadratic model
     feasibility_gain: float  # |c| - |c + J step|
 
+    def closes_linearisation(self, model: RandomModel) -> bool:
+        return self.feasibility_gain >= 0.9 * model.infeasibility
+
     def predicted(self, penalty: float) -> float:
         """The model's change in the merit function (21)."""
         return self.objective_change - penalty * self.feasibility_gain
