@@ -40,5 +40,5 @@ class Engine:
 
     @contextmanager
     def oracle(self, p: Array, sampler: Sampler, options: Options) -> Iterator[Oracle]:
-        with closing(Workers(options.threads)) as workers:
+        with closing(Workers(options.threads, options.executor, sampler.distribution)) as workers:
             yield Oracle(self.objective, p, sampler, workers, options.compile)

@@ -22,6 +22,7 @@ from sqpbackend.settings import (
 )
 
 DEFAULT_ALGORITHM = "ra_sqp"
+_EXECUTOR = Kind("a Dask Client or an Executor", lambda value: hasattr(value, "submit"))
 _NAME = Kind("an algorithm's name", lambda value: isinstance(value, str))
 
 
@@ -65,6 +66,12 @@ class Options:
         True, FLAG, "Evaluate batches with compiled vector code where that is possible and pays."
     )
     threads: int = option(1, whole_number(1), "Threads that evaluate a batch.")
+    executor: Any = option(
+        None,
+        _EXECUTOR,
+        "A Dask `Client` or a `concurrent.futures` executor that evaluates large batches. The "
+        "answer is the same as without it.",
+    )
     iteration_callback: Callable[[dict[str, Any]], Any] | None = option(
         None,
         CALLABLE,

@@ -9,7 +9,8 @@ from sqpbackend.evaluation import holds_assertion, operations_in
 from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
 
-OPAQUE_COST = 1000  # a guess at the operations in one call of a function we cannot see into
+# Guesses at the operations in one call of a function that we cannot see into.
+LOOKUP_COST, SOLVER_COST = 300, 30_000
 BOTH = 1 << POINT | 1 << DRAW
 # Words in the class names of called functions, most telling first.
 CALLEES = {
@@ -47,15 +48,20 @@ def _analyse_opaque(function: ca.Function, obstacle: str) -> Analysis:
     functions = [function, *function.find_functions(-1)]
     classes = " ".join(each.class_name() for each in functions)
     named = (name for name, words in CALLEES.items() if any(word in classes for word in words))
-    operations = sum(
-        each.n_instructions() if _is_graph(each) else OPAQUE_COST for each in functions
-    )
+    operations = sum(_cost(each) for each in functions)
     rough_callees = any(_is_rough(each) for each in functions[1:])
     if _is_graph(function):
         has_kinks = _mixes_in(function, {*NON_SMOOTH, *([ca.OP_CALL] if rough_callees else [])})
     else:
         has_kinks = rough_callees or _is_rough(function)
     return Analysis(operations, has_kinks, obstacle=next(named, obstacle))
+
+
+def _cost(function: ca.Function) -> int:
+    if _is_graph(function):
+        return int(function.n_instructions())
+    is_lookup = any(word in function.class_name() for word in CALLEES["an interpolant"])
+    return LOOKUP_COST if is_lookup else SOLVER_COST
 
 
 def _is_graph(function: ca.Function) -> bool:

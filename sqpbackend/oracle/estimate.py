@@ -28,8 +28,8 @@ class Spread:
     def normal_interval(self, confidence: float) -> tuple[float, float]:
         """For the first mean, a standard error fit for normal quantiles, and that half-width.
 
-        It is widened as Student's t requires. Sobol replicates can agree by chance or be skewed by a
-        tail, so it is also widened by two draws' influence.
+        It is widened as Student's t requires. Sobol replicates can agree by chance or be skewed
+        by a tail, so it is also widened by two draws' influence.
         """
         level = 0.5 + confidence / 2
         student = special.stdtrit(min(self.freedom, 1e9), level)

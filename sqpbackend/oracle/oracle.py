@@ -141,7 +141,8 @@ class Oracle:
         """Merge in the batch's own order, so that the sum does not depend on who did the work."""
         kernel = function.kernel(self._compiled)
         replicates: dict[int, Summary] = {}
-        for replicate, count, part in self._workers.summarize(kernel, point, batch, spread):
+        parts = self._workers.summarize(kernel, point, batch, spread, lambda: self.watch(0))
+        for replicate, count, part in parts:
             self.samples += count
             earlier = replicates.get(replicate)
             replicates[replicate] = part if earlier is None else earlier.merge(part)

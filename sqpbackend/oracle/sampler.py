@@ -55,7 +55,7 @@ class Sampler:
 
     @cached_property
     def trusted_count(self) -> int:
-        """The fewest draws whose spread is believed: enough to meet each listed outcome 10 times."""
+        """The fewest draws whose spread is believed; they meet each listed outcome 10 times."""
         rarest = self.distribution.rarest if self.distribution else 1.0
         return max(_FEWEST_TRUSTED, math.ceil(min(10 / rarest, _MOST_TRUSTED)))
 

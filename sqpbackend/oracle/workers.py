@@ -1,82 +1,103 @@
-"""Splits a batch into pieces and evaluates them in order, on one thread or several."""
+"""Evaluates the pieces of a batch in order: here, on threads, or through an executor."""
 
+import itertools
+import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from sqpbackend.arrays import Array
-from sqpbackend.kernel import Kernel, Summary
-from sqpbackend.oracle.batch import Batch, Chunk, Draws
+from sqpbackend.distributions import Distribution
+from sqpbackend.kernel import Kernel
+from sqpbackend.oracle.batch import Batch
+from sqpbackend.oracle.pieces import Part, Piece, grouped, piece_rows, pieces_of, summarize_pieces
+from sqpbackend.oracle.remote import Courier, Missing
 
-# Operations in one piece: some tens of milliseconds, so that budgets and Ctrl-C are heard.
-_PIECE_OPERATIONS = {"compiled": 10**8, "casadi": 5 * 10**6}
-# Below this, handing work to a thread costs more than doing it.
-_WORTH_THREADS = 2 * 10**6
-
-Part = tuple[int, int, Summary]  # replicate, draws evaluated, their summary
-
-
-def piece_rows(kernel: Kernel) -> int:
-    """A power of two that depends on the kernel alone, so every run adds in the same order."""
-    rows = _PIECE_OPERATIONS[kernel.path] // max(kernel.operations, 1)
-    return max(16, 1 << max(rows.bit_length() - 1, 0))
-
-
-def slices(draws: Draws, rows: int) -> Iterator[Draws]:
-    values, weights = draws
-    for start in range(0, len(values), rows):
-        stop = start + rows
-        yield values[start:stop], None if weights is None else weights[start:stop]
-
-
-def in_order(futures: Iterable[Future], window: int) -> Iterator[Any]:
-    """Results as submitted, with at most `window` in flight; the rest are cancelled on leaving."""
-    pending: deque[Future] = deque()
-    try:
-        for future in futures:
-            pending.append(future)
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+# Below this share of a full piece, handing the batch over costs more than evaluating it.
+_WORTH_THREADS, _WORTH_SENDING = 0.05, 1.0
+_PIECES_PER_JOB = 8
+_POLL_SECONDS = 0.05
 
 
 class Workers:
-    """Evaluation in this process. Close it to end its threads."""
+    """Close it to end its own threads. A user's executor is left running."""
 
-    def __init__(self, threads: int = 1) -> None:
-        self._threads = threads
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+    def __init__(
+        self, threads: int = 1, executor: Any = None, distribution: Distribution | None = None
+    ) -> None:
+        self._own = ThreadPoolExecutor(threads) if threads > 1 and executor is None else None
+        self._executor = executor or self._own
+        is_remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
+        self._courier = Courier(executor, distribution) if is_remote else None
+        self._count = threads if executor is None else _worker_count(executor)
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+        if self._own is not None:
+            self._own.shutdown(cancel_futures=True)
 
-    def summarize(self, kernel: Kernel, point: Array, batch: Batch, spread: bool) -> Iterator[Part]:
-        bound, rows = kernel.bind(point), piece_rows(kernel)
+    def summarize(
+        self, kernel: Kernel, point: Array, batch: Batch, spread: bool, poll: Callable[[], None]
+    ) -> Iterator[Part]:
+        """`poll` is called while waiting for others, and may raise."""
+        rows = piece_rows(kernel)
+        pieces = pieces_of(batch, rows)
+        least = _WORTH_SENDING if self._courier else _WORTH_THREADS
+        if self._executor is None or batch.count < least * rows:
+            return summarize_pieces(kernel.bind(point), pieces, batch.load, spread)
+        most = _PIECES_PER_JOB * rows if self._courier else rows // 4
+        jobs = grouped(pieces, min(most, batch.count // (4 * self._count)))
+        if self._courier:
+            return self._gather(jobs, self._courier.sender(kernel, point, spread), poll)
+        bound = kernel.bind(point)
 
-        def piece(replicate: int, draws: Draws) -> list[Part]:
-            return [(replicate, len(draws[0]), bound.summarize(*draws, spread))]
+        def submit(job: list[Piece], with_model: bool) -> Any:
+            return self._executor.submit(list, summarize_pieces(bound, job, batch.load, spread))
 
-        def whole_chunk(replicate: int, chunk: Chunk) -> list[Part]:
-            return piece(replicate, batch.load(replicate, chunk))
+        return self._gather(jobs, submit, poll)
 
-        def jobs() -> Iterator[tuple[Callable, int, Any]]:
-            for replicate, chunk in batch.chunks():
-                if chunk.count <= rows:  # so that threads make their own draws
-                    yield whole_chunk, replicate, chunk
+    def _gather(
+        self, jobs: Iterator[list[Piece]], submit: Callable[..., Any], poll: Callable[[], None]
+    ) -> Iterator[Part]:
+        """Results in the order of the jobs, with a bounded number in flight."""
+        pending: deque[list] = deque()
+        try:
+            while True:
+                for job in itertools.islice(jobs, 4 * self._count - len(pending)):
+                    pending.append([job, submit(job, False)])
+                if not pending:
+                    return
+                parts = _wait(pending[0][1], poll)
+                if isinstance(parts, Missing):
+                    _resend(pending, submit, poll)
                 else:
-                    for draws in slices(batch.load(replicate, chunk), rows):
-                        yield piece, replicate, draws
+                    pending.popleft()
+                    yield from parts
+        finally:
+            for _, future in pending:
+                future.cancel()
 
-        results: Iterator[list[Part]]
-        if self._pool is None or batch.count * kernel.operations < _WORTH_THREADS:
-            results = (job(*arguments) for job, *arguments in jobs())
-        else:
-            results = in_order((self._pool.submit(*job) for job in jobs()), 4 * self._threads)
-        for parts in results:
-            yield from parts
+
+def _resend(pending: deque[list], submit: Callable[..., Any], poll: Callable[[], None]) -> None:
+    """Submit again what came back undone, with one copy of the model for each worker that asked."""
+    replies = [(entry, _wait(entry[1], poll)) for entry in pending]
+    undone = [(entry, reply) for entry, reply in replies if isinstance(reply, Missing)]
+    askers = len({reply for _, reply in undone})
+    for index, (entry, _) in enumerate(undone):
+        entry[1] = submit(entry[0], index < askers)
+
+
+def _wait(future: Any, poll: Callable[[], None]) -> Any:
+    while True:
+        try:
+            return future.result(timeout=_POLL_SECONDS)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+            poll()
+
+
+def _worker_count(executor: Any) -> int:
+    if hasattr(executor, "nthreads"):  # a Dask client
+        return max(sum(executor.nthreads().values()), 1)
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
