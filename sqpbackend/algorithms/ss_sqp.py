@@ -5,9 +5,10 @@ test that allows for noise in its values, the point is taken and the step size g
 the step size shrinks, and the next iteration has a new direction.
 """
 
+import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from sqpbackend import settings
@@ -21,7 +22,6 @@ from sqpbackend.algorithms.parts.newton_direction import (
     identity_direction,
     newton_direction,
 )
-from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Batch, Estimate
@@ -33,7 +33,8 @@ _REFINEMENTS = 30
 _PILOT_BATCH = 64
 _HESSIAN_BATCH = 1024
 _IDLE_STEPS = 50
-_CRAWL = 1e-3  # a step size at which the linearised constraints have stopped being a guide
+_RESTORATIONS = 100
+_CRAWL = 1e-2  # a step size at which the linearised constraints have stopped being a guide
 _STEP_SIZE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
 _NOISE = Kind(
     "a finite number, at least 0", lambda v: settings.NON_NEGATIVE.admits(v) and v < math.inf, float
@@ -122,6 +123,7 @@ class SsSqpState:
     shift: float = 0.0
     iteration: int = 0
     idle_steps: int = 0  # in a row, on exact values, that were lost in rounding
+    value_rounding: float = 0.0  # as seen in exact values
     pilot_deviation: float = 0.0  # of one draw's value, where batches do not measure their own
 
 
@@ -154,8 +156,8 @@ class SsSqp(Algorithm[SsSqpState]):
 
     def __init__(self, task: Task, settings: SsSqpSettings) -> None:
         super().__init__(task, settings)
-        self.form = EqualityForm(task, scale_rows=settings.safeguards)
-        self._hessian = hessian_model(settings.hessian, self.form)
+        self._formulate(task)
+        self._restorations = 0
         self._rule = BatchRule(task, settings.noise_ratio)
         self._refines = settings.batch is None and not self.oracle.deterministic
 
@@ -239,11 +241,12 @@ class SsSqp(Algorithm[SsSqpState]):
         if batch.count > _HESSIAN_BATCH:
             batch = self.oracle.draw(max(_HESSIAN_BATCH, batch.count // 16))
         hessian = self._hessian.update(point.z, sample.multipliers, sample.residual, batch)
-        shift = max(0.1 * state.shift, 1e-10 * sample.residual_norm / state.reach, 1e-20)
+        # The tangential step must be free to undo a normal step that runs into high curvature.
+        reach = state.reach = max(state.reach, 3 * math.sqrt(point.normal.dot(point.normal)))
+        shift = max(0.1 * state.shift, 1e-10 * sample.residual_norm / reach, 1e-20)
         if self._refines:  # or noise alone would send the point far along flat directions
             noise = largest(sample.estimate.gradient_spread.error)
             shift = max(shift, noise / max(1.0, largest(point.z)))
-        reach = max(state.reach, 0.3 * math.sqrt(point.normal.dot(point.normal)))
         return newton_direction(
             hessian, point.projector, gradient, point.normal, shift, reach, self.task.checkpoint
         )
@@ -256,9 +259,10 @@ class SsSqp(Algorithm[SsSqpState]):
         c = self.form.constraints(z)
         if self.settings.safeguards:
             gain = model_reduction(state.merit_parameter, direction, point.attainable)
-            if one_norm(c) > (1 - step_size) * point.infeasibility + 0.1 * step_size * gain:
-                predicted, length = (1 - step_size) * point.c, math.sqrt(move.dot(move))
-                return corrected(self.form, point.projector, z, c, predicted, length)
+            predicted = (1 - step_size) * point.c
+            price = 1 + state.merit_parameter * largest(state.sample.multipliers)
+            if price * one_norm(c - predicted) > 0.1 * step_size * gain:
+                return corrected(self.form, point.projector, z, c, predicted, move)
         return z, c
 
     def _decreases_enough(
@@ -277,6 +281,8 @@ class SsSqp(Algorithm[SsSqpState]):
         trial_value = self.form.value(z, batch).value
         change = weight * (trial_value - value) + infeasibility - point.infeasibility
         gain = model_reduction(weight, direction, point.attainable)
+        if batch.exact and change > 0:
+            _measure_rounding(state, z, trial_value)
         eps_f = self._value_noise(state, direction) if options.eps_f is None else options.eps_f
         allowed = 2 * weight * eps_f - state.step_size * options.sufficient_decrease * gain
         rounding = _ROUNDING * (weight * abs(value) + self.form.m)
@@ -287,7 +293,7 @@ class SsSqp(Algorithm[SsSqpState]):
         """An estimate of eps_f. Only the noise in the values' difference counts (Remark 2.5)."""
         sample = state.sample
         if sample.batch.exact:
-            return 0.0
+            return state.value_rounding
         if self.settings.draws == "shared":
             if not self._refines:
                 return 0.0
@@ -346,18 +352,28 @@ class SsSqp(Algorithm[SsSqpState]):
         return largest(point.normal) > 1e-3 * max(1.0, largest(point.z))
 
     def _restore(self, state: SsSqpState) -> SsSqpState:
-        form = self.form
-        z, is_better = restored(form, state.point.z, self.task.checkpoint)
-        c = form.constraints(z)
-        if not is_better:
-            if form.violation(z, c) <= 100 * self.task.accuracy.constr_viol_tol:
-                raise Stop(Status.STALLED, "The constraints cannot be met more closely.")
-            raise infeasible(self.problem, form.original(z))
-        state.point = self._linearize(z, c)
-        state.sample = self._finite_sample(state.point)
-        state.step_size = self.settings.max_step_size
-        return state
+        """Start again from a less infeasible point, with slacks and row scales to suit it."""
+        self._restorations += 1
+        if self._restorations > _RESTORATIONS:
+            raise Stop(Status.STALLED, "The linearised constraints keep having no useful solution.")
+        problem = copy.copy(self.problem)
+        problem.x0 = restored(self.task, self.form.original(state.point.z))
+        self._formulate(replace(self.task, problem=problem))
+        return self.start()
+
+    def _formulate(self, task: Task) -> None:
+        self.form = EqualityForm(task, scale_rows=self.settings.safeguards)
+        self._hessian = hessian_model(self.settings.hessian, self.form)
 
 
 def _is_finite(point: Point, sample: Sample) -> bool:
     return math.isfinite(point.attainable + sample.estimate.value + sample.residual_norm)
+
+
+def _measure_rounding(state: SsSqpState, z: Array, value: float) -> None:
+    """Over a tiny step, what the gradient does not explain is cancellation inside the objective."""
+    move, estimate = z - state.point.z, state.sample.estimate
+    if largest(move) <= 1e-9 * max(1.0, largest(z)):
+        unexplained = abs(value - estimate.value - float(estimate.gradient.dot(move)))
+        if unexplained <= 1e-8 * max(1.0, abs(estimate.value)):
+            state.value_rounding = max(state.value_rounding, 2 * unexplained)

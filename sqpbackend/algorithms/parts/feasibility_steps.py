@@ -1,20 +1,25 @@
 """Moves of `ss_sqp` that look at the constraints alone, and so cost no draws."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import blas
 
+from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.arrays import Array
-from sqpbackend.linalg.kkt import KktSystem
-from sqpbackend.linalg.matrices import diagonal, entries
+from sqpbackend.algorithms.parts.iterates import NoProgress, Point, TrustRegion
+from sqpbackend.algorithms.parts.restoration import Restoration
+from sqpbackend.algorithms.parts.starting import infeasible
+from sqpbackend.arrays import Array, largest
+from sqpbackend.linalg.matrices import diagonal, finite_part
 from sqpbackend.linalg.projection import Projector
+from sqpbackend.oracle import Estimate
+from sqpbackend.problem import Problem
+from sqpbackend.status import Status, Stop
 
 _CORRECTIONS = 3
 _RESTORING_STEPS = 200
-_NUDGES = (1e-3, 0.1, 1.0)
+_NUDGES = (0.0, 0.01, 1.0)
 
 
 def one_norm(values: Array) -> float:
@@ -23,14 +28,14 @@ def one_norm(values: Array) -> float:
 
 
 def corrected(
-    form: EqualityForm, projector: Projector, z: Array, c: Array, predicted: Array, length: float
+    form: EqualityForm, projector: Projector, z: Array, c: Array, predicted: Array, step: Array
 ) -> tuple[Array, Array]:
-    """Second-order corrections that take c(z) towards what a step of `length` had `predicted`."""
+    """Second-order corrections that take c(z) towards what a `step` had `predicted`."""
     miss = c - predicted
     size = miss.dot(miss)
     for _ in range(_CORRECTIONS):
         move = projector.normal_step(miss)
-        if not move.dot(move) < length * length:
+        if not move.dot(move) < step.dot(step):
             break
         nearer = z + move
         nearer_c = form.constraints(nearer)
@@ -44,45 +49,46 @@ def corrected(
     return z, c
 
 
-def restored(form: EqualityForm, z: Array, checkpoint: Callable[[], None]) -> tuple[Array, bool]:
-    """A point with less violation, and whether it has much less.
+def restored(task: Task, x: Array) -> Array:
+    """A point of the user's problem with much less violation than `x`, if there is one nearby.
 
     Least squares can rest on a saddle, such as the centre of a circle, so it is tried again from
-    a few points nearby before giving up.
+    a few points nearby before the problem is called infeasible.
     """
-    c = form.constraints(z)
-    squares = float(c.dot(c))
-    goal, enough = 1e-4 * squares, 0.8 * squares
-    z, squares = _least_squares(form, z, goal, checkpoint)
-    scatter = np.random.default_rng(0)
+    problem, scatter = task.problem, np.random.default_rng(0)
+    tolerance = task.accuracy.constr_viol_tol
+    goal, resting = max(0.01 * _violation(problem, x), tolerance), []
     for nudge in _NUDGES:
-        if squares <= enough:
-            break
-        nearby = z + nudge * np.maximum(1.0, np.abs(z)) * scatter.uniform(-1, 1, z.size)
-        other, other_squares = _least_squares(form, nearby, goal, checkpoint)
-        if other_squares < 0.99 * squares:
-            z, squares = other, other_squares
-    return z, squares <= enough
+        nearby = x + nudge * np.maximum(1.0, np.abs(x)) * scatter.uniform(-1, 1, x.size)
+        nearby = np.clip(nearby, problem.lbx, problem.ubx)
+        if nudge and not math.isfinite(_violation(problem, nearby)):
+            continue
+        reached, is_stuck = _reduce_violation(task, nearby, goal)
+        if not is_stuck:
+            return reached
+        resting.append(reached)
+    best = min(resting, key=lambda point: _violation(problem, point))
+    if _violation(problem, best) <= 100 * tolerance:
+        raise Stop(Status.STALLED, "The constraints cannot be met more closely.")
+    raise infeasible(problem, best)
 
 
-def _least_squares(
-    form: EqualityForm, z: Array, goal: float, checkpoint: Callable[[], None]
-) -> tuple[Array, float]:
-    """Levenberg-Marquardt steps until |c|^2 reaches `goal` or stops falling."""
-    c, identity = form.constraints(z), diagonal(np.ones(form.n), form.dense)
-    squares, damping, jacobian = float(c.dot(c)), 1e-2, form.jacobian(z)
+def _violation(problem: Problem, x: Array) -> float:
+    return largest(problem.excess(problem.constraints(x)))
+
+
+def _reduce_violation(task: Task, x: Array, goal: float) -> tuple[Array, bool]:
+    """The last point, and whether it is a stationary point of the violation above `goal`."""
+    problem = task.problem
+    flat, identity = Estimate(0.0, np.zeros(x.size), 0), diagonal(np.ones(x.size), problem.dense)
+    point = Point(x, problem.constraints(x), finite_part(problem.jacobian(x)), flat)
+    restoration = Restoration(task, TrustRegion(task, point, 1.0), patient=True)
     for _ in range(_RESTORING_STEPS):
-        checkpoint()
-        if not (goal < squares < math.inf and damping < 1e12):
+        task.checkpoint()
+        if largest(problem.excess(point.g)) <= goal:
             break
-        system = KktSystem(identity, jacobian)
-        system.factorize(0.0, damping * math.sqrt(squares))
-        trial = z + system.solve(np.zeros(form.n), -c)[0]
-        trial_c, trial_jacobian = form.constraints(trial), form.jacobian(trial)
-        trial_squares = float(trial_c.dot(trial_c))
-        if trial_squares < squares and np.isfinite(entries(trial_jacobian)).all():
-            z, c, jacobian, squares = trial, trial_c, trial_jacobian, trial_squares
-            damping /= 3
-        else:
-            damping *= 4
-    return z, squares
+        try:
+            point = restoration.step(point, identity, lambda _: flat)
+        except NoProgress:
+            return point.x, True
+    return point.x, False

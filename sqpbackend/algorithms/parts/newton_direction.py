@@ -7,6 +7,7 @@ constraints alone, which is all that Assumption 2.2 asks for.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -55,7 +56,7 @@ def newton_direction(
         tangent = solve(shift, -pull)
         length = math.nan if tangent is None else math.sqrt(tangent.dot(tangent))
         if tangent is None or not math.isfinite(length):
-            shift = max(5 * shift, 1e-10 * largest(abs(hessian).diagonal()))
+            shift = max(5 * shift, 1e-10 * largest(hessian.diagonal()))
         elif length > reach:
             stiffness = -float(pull.dot(tangent)) / length / length
             shift += max(shift, stiffness * (1.25 * length / reach - 1))
@@ -70,15 +71,16 @@ def newton_direction(
 
 
 _Solver = Callable[[float, Array], Array | None]
+_identity = lru_cache(maxsize=1)(np.eye)
 
 
 def _dense_solver(hessian: Array, projector: Projector) -> _Solver:
     """Cholesky factors of the projected Hessian, padded across the constraints."""
-    size = len(hessian)
-    identity = np.eye(size)
-    along = identity + projector.normal_step(projector.jacobian.T)
+    identity = _identity(len(hessian))
+    minus_across = projector.normal_step(projector.jacobian.T)
+    along = identity + minus_across
     reduced = along.dot(hessian).dot(along)
-    reduced += 1e-3 * largest(hessian) * (identity - along)
+    reduced -= 1e-3 * largest(hessian) * minus_across
 
     def solve(shift: float, target: Array) -> Array | None:
         _, tangent, failed = lapack.dposv(reduced + shift * identity, target)

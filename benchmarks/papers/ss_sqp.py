@@ -1,0 +1,219 @@
+"""Section 4 of Berahas, Xie and Zhou: performance profiles over value and gradient noise.
+
+The rival, AS-SQP, is played by `sisqo`'s exact variant with H = I. Both are judged on the true
+gradient. The cost of one iteration under the driver is measured too.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from matplotlib import pyplot as plt
+from scipy import stats
+
+import sqpbackend
+from benchmarks.tables import print_table
+from models import equality, scalable
+from models.harness import Testbed, states
+from models.noise import GaussianNoise
+from sqpbackend.arrays import Array, largest
+from sqpbackend.linalg.projection import Projector
+from sqpbackend.status import Stop
+
+LEVELS = (0.0, 1e-4, 1e-2, 1e-1)
+RIVAL = "AS-SQP"
+PROFILE_TOLERANCE = 1e-3
+METRICS = ("infeasibility", "KKT")
+
+
+@dataclass(frozen=True)
+class Run:
+    errors: Array  # for each iterate, the two METRICS
+    calls: int  # of the oracles, in each iteration
+    converged: bool
+    merit_parameter: float  # the last
+
+
+Runs = Mapping[str, list[Run]]  # by method, in one order of problems and seeds
+
+
+def run(full: bool, libsvm: Path | None, figures: Path) -> None:
+    budget, seeds = (1000, 5) if full else (300, 2)
+    problems = [build() for name, build in equality.PROBLEMS.items() if name != "bt9"]  # is hs39
+    testbeds = [Testbed(each) for each in (*problems, scalable.elec(6), scalable.lukvle1(10))]
+    print(f"{len(testbeds)} problems, {seeds} seeds, at most {budget} iterations.")
+    results = {level: _compare(testbeds, level, budget, seeds if level else 1) for level in LEVELS}
+    print_table(
+        ["gradient noise", "method", "converged", "median best KKT", "median best infeasibility"]
+        + [f"{metric} {what}" for metric in METRICS for what in ("solved", "first", "least work")],
+        (row for level, runs in results.items() for row in _summary(level, runs)),
+    )
+    _print_merit_parameters(results)
+    exact = {
+        level: {name: runs[name] for name in (RIVAL, _label(0.0))}
+        for level, runs in results.items()
+    }
+    _plot(exact, figures / "ss_sqp_exact_values.png")
+    noisy = {
+        level: {name: each for name, each in results[level].items() if name != _label(0.0)}
+        for level in LEVELS[1:]
+    }
+    _plot(noisy, figures / "ss_sqp_noisy_values.png")
+    print_table(["settings", "microseconds an iteration", "CasADi calls"], _iteration_costs())
+
+
+def _label(value_noise: float) -> str:
+    return f"SS-SQP, eps_f = {value_noise:g}"
+
+
+def _compare(testbeds: list[Testbed], level: float, budget: int, seeds: int) -> Runs:
+    runs: dict[str, list[Run]] = {}
+    for testbed, seed in itertools.product(testbeds, range(seeds)):
+        methods = {RIVAL: ("sisqo", _rival_settings(testbed), 0.0)}
+        for eps_f in LEVELS if level else (0.0,):
+            methods[_label(eps_f)] = "ss_sqp", {"published": True, "eps_f": eps_f}, eps_f
+        for label, (name, settings, eps_f) in methods.items():
+            noise = GaussianNoise.isotropic(level, testbed.problem.n, eps_f)
+            runs.setdefault(label, []).append(_follow(testbed, name, settings, noise, seed, budget))
+    return runs
+
+
+def _rival_settings(testbed: Testbed) -> dict[str, Any]:
+    """Section 4.2, with Lipschitz constants from differences near the start."""
+    x, jacobian, gradient = testbed.problem.x0, testbed.problem.jacobian, testbed.true_gradient
+    moves = np.random.default_rng(0).standard_normal((10, x.size))
+    moves *= 1e-4 / np.linalg.norm(moves, axis=1, keepdims=True)
+    first, second = (
+        max(float(np.linalg.norm(function(x + move) - function(x), 2)) for move in moves) / 1e-4
+        for function in (gradient, jacobian)
+    )
+    return {
+        "published": True,
+        "exact": True,
+        "hessian": "identity",
+        "normal_tolerance": 1e-10,
+        "gradient_lipschitz": first,
+        "jacobian_lipschitz": second,
+    }
+
+
+def _follow(
+    testbed: Testbed,
+    name: str,
+    settings: dict[str, Any],
+    noise: GaussianNoise,
+    seed: int,
+    budget: int,
+) -> Run:
+    """Until the budget ends, the test of section 4.3 passes, or the method gives up."""
+    algorithm, problem = testbed.algorithm(name, settings, noise, seed), testbed.problem
+    errors, converged, merit_parameter = [], False, math.nan
+    try:
+        for state in itertools.islice(states(algorithm), budget + 1):
+            x = algorithm.report(state).x
+            violation = largest(problem.constraints(x))
+            residual = largest(Projector(problem.jacobian(x)).project(testbed.true_gradient(x)))
+            if not violation + residual < 1e20:
+                break
+            errors.append((violation, max(violation, residual)))
+            merit_parameter = getattr(state, "merit_parameter", math.nan)
+            if converged := violation <= 1e-6 and residual <= 1e-4:
+                break
+    except Stop:
+        pass
+    return Run(np.array(errors), 3 if name == "ss_sqp" else 1, converged, merit_parameter)
+
+
+def _ratios(runs: Runs, metric: int, work: bool) -> Array:
+    """Cost over the least cost, by method and instance; infinite where the test is never met."""
+    columns = []
+    for rivals in zip(*runs.values(), strict=True):
+        first = rivals[0].errors[0, metric]
+        best = min(each.errors[:, metric].min() for each in rivals)
+        goal = best + PROFILE_TOLERANCE * (first - best)
+        costs = np.full(len(rivals), np.inf)
+        for index, each in enumerate(rivals):
+            met = np.flatnonzero(each.errors[:, metric] <= goal)
+            if met.size:
+                costs[index] = max(met[0] * (each.calls if work else 1), 1)
+        columns.append(costs / costs.min())
+    return np.array(columns).T
+
+
+def _summary(level: float, runs: Runs) -> Iterator[list[object]]:
+    """Shares of instances, with all the methods of one gradient noise competing."""
+    ratios = [[_ratios(runs, metric, work) for work in (False, True)] for metric in (0, 1)]
+    for index, (label, instances) in enumerate(runs.items()):
+        violation, kkt = np.median([each.errors.min(axis=0) for each in instances], axis=0)
+        shares = [
+            f"{share.mean():.0%}"
+            for steps, work in ratios
+            for share in (np.isfinite(steps[index]), steps[index] == 1, work[index] == 1)
+        ]
+        converged = f"{np.mean([each.converged for each in instances]):.0%}"
+        yield [level, label, converged, kkt, violation, *shares]
+
+
+def _print_merit_parameters(results: Mapping[float, Runs]) -> None:
+    rows = []
+    for level, runs in results.items():
+        last = np.array([r.merit_parameter for name in runs if name != RIVAL for r in runs[name]])
+        rows.append([level, last.min(), f"{np.mean(last < 1e-4):.0%}"])
+    print_table(["gradient noise", "least merit parameter", "runs ending below 1e-4"], rows)
+
+
+def _plot(results: Mapping[float, Runs], path: Path) -> None:
+    size = (11, 2.1 * len(results) + 0.6)
+    figure, axes = plt.subplots(
+        len(results), 4, figsize=size, sharex=True, sharey=True, layout="constrained"
+    )
+    factors = np.geomspace(1, 256, 200)
+    for row, (level, runs) in zip(axes, results.items(), strict=True):
+        row[0].set_ylabel(f"eps_g = {level:g}\nshare of instances")
+        for axis, (metric, work) in zip(row, itertools.product((0, 1), (False, True)), strict=True):
+            for label, ratios in zip(runs, _ratios(runs, metric, work), strict=True):
+                shares = (ratios <= factors[:, None]).mean(axis=1)
+                axis.plot(factors, shares, "k--" if label == RIVAL else "-", label=label)
+            axis.set(xscale="log", ylim=(0, 1.03))
+            if level == min(results):
+                axis.set_title(f"{METRICS[metric]}, {'work' if work else 'iterations'}")
+    figure.supxlabel("cost as a multiple of the best method's", fontsize="medium")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.savefig(path, dpi=90)
+    plt.close(figure)
+
+
+def _iteration_costs() -> Iterator[list[object]]:
+    """On HS79 with noise. A median leaves out the driver's occasional stopping tests."""
+    problem, xi = equality.hs79(), ca.SX.sym("xi", 5)
+    x, f = problem.nlp["x"], problem.nlp["f"]
+    nlp = {**problem.nlp, "xi": xi, "f": f + 0.1 * ca.dot(xi, x)}
+    function = ca.Function("f", [x], [f])
+    common = {"algorithm": "ss_sqp", "print_level": 0, "tol": 1e-4, "max_iter": 300}
+    for label, settings in {
+        "published": {"published": True},
+        "default, one draw": {"batch": 1},
+        "default, held at its first batch of 32": {"noise_ratio": 1e6},
+    }.items():
+        options = {**common, "distribution": stats.norm(), "ss_sqp": settings}
+        solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
+        iteration = call = math.inf
+        for _ in range(5):
+            solver(**problem.arguments)
+            iteration = min(iteration, np.median(np.diff(solver.stats()["iterations"]["t_wall"])))
+            call = min(call, _call_time(function, problem.arguments["x0"]))
+        yield [label, 1e6 * iteration, iteration / call]
+
+
+def _call_time(function: ca.Function, x: Array) -> float:
+    times = []
+    for _ in range(300):
+        function(x)
+        times.append(time.perf_counter())
+    return float(np.median(np.diff(times)))
