@@ -11,23 +11,20 @@ import numpy as np
 
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts import active_set_directions as directions
+from sqpbackend.algorithms.parts.active_set_batches import MeasuredBatches, bernstein_size
+from sqpbackend.algorithms.parts.active_set_restarts import RestartSchedule
 from sqpbackend.algorithms.parts.active_set_settings import ActiveSetSettings
 from sqpbackend.algorithms.parts.augmented_lagrangian import Merit, Optimality, cubed_violation
-from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.inequality_form import InequalityForm, Point
-from sqpbackend.algorithms.parts.starting import infeasible, invalid_number, pushed_inside
+from sqpbackend.algorithms.parts.starting import invalid_number, pushed_inside
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, scaled
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.status import Status, Stop
 
 _HESSIAN_DRAWS = 1024
-_LARGEST_BATCH = 1e100
-_PENALTY_REDUCTIONS = 40
+_REDUCTIONS = 40
 _ROUND_OFF = 1e-14
-_LONGEST_STEP = 2.0  # in scaled variables
-_FIRST_PERIOD = 20
-_IDLE_RESTARTS = 8
 
 
 @dataclass(slots=True)
@@ -47,14 +44,10 @@ class ActiveSetState:
     boundary: float  # nu
     step_size: float  # alpha
     reliability: float  # delta
-    restart_penalty: float
     search: Search | None = None  # kept after a rejection, where the batch is kept too
     iteration: int = 0
     damping: float = 1.0  # of B, per unit of KKT residual
-    period: float = _FIRST_PERIOD
-    steps_left: float = _FIRST_PERIOD  # until the next restart
-    anchor: Point | None = None  # the point of the last restart
-    idle_restarts: int = 0
+    rejections: int = 0  # since the last accepted step
 
 
 class ActiveSet(Algorithm[ActiveSetState]):
@@ -64,7 +57,9 @@ class ActiveSet(Algorithm[ActiveSetState]):
 
     def __init__(self, task: Task, settings: ActiveSetSettings) -> None:
         super().__init__(task, settings)
-        self.form, self._rule = InequalityForm(task), BatchRule(task)
+        self.form, self._batches = InequalityForm(task), MeasuredBatches(task)
+        penalty = settings.initial_penalty if settings.adaptive else settings.local_penalty
+        self._restarts = RestartSchedule(self.problem, self.form, penalty)
         self._measures = settings.batches == "measured"
         self._identity = diagonal(np.ones(self.problem.n), self.problem.dense)
         odds = max(self.problem.n, 1) / settings.failure_probability
@@ -72,7 +67,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
 
     def start(self) -> ActiveSetState:
         settings, x0 = self.settings, self.problem.x0
-        batch = self.oracle.draw(self._rule.size if self._measures else 1)
+        batch = self.oracle.draw(self._batches.rule.size if self._measures else 1)
         starts = [x0, pushed_inside(self.problem, x0)]
         for x in reversed(starts) if settings.keep_bounds else starts:
             point = self._evaluate(x, self.form.given_multipliers(), batch)
@@ -80,10 +75,9 @@ class ActiveSet(Algorithm[ActiveSetState]):
                 break
         else:
             raise invalid_number(self.task, x, batch)
-        penalty = settings.initial_penalty if settings.adaptive else settings.local_penalty
         boundary, step_size = 2 * cubed_violation(point) + 1, settings.max_step_size
         state = ActiveSetState(
-            point, batch, penalty, boundary, step_size, settings.initial_reliability, penalty
+            point, batch, self._restarts.penalty, boundary, step_size, settings.initial_reliability
         )
         if settings.restarts:
             self._restart(state)
@@ -93,8 +87,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
         state.iteration += 1
         if not self.settings.adaptive:
             return self._local_step(state)
-        if self.settings.restarts and (state.steps_left <= 0 or state.step_size < 1e-8):
-            self._review_progress(state)
+        if self.settings.restarts and (self._restarts.steps_left <= 0 or state.step_size < 1e-8):
             self._restart(state)
         elif state.step_size < 1e-30:
             raise Stop(Status.STALLED, "The line search found no decrease of the merit function.")
@@ -114,7 +107,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
     def after_failed_test(
         self, state: ActiveSetState, estimate: Estimate, tolerance: float
     ) -> ActiveSetState:
-        self._rule.after_failed_test()
+        self._batches.rule.after_failed_test()
         return state
 
     def _estimate_gradient(self, state: ActiveSetState) -> None:
@@ -122,19 +115,15 @@ class ActiveSet(Algorithm[ActiveSetState]):
         if state.batch.exact:
             return
         if self._measures:
-            point, form = state.point, self.form
-            # The rule compares with the noise in the user's units, so hand it the same ratio.
-            noise = point.estimate.gradient_spread.error
-            magnified = form.objective_weight * np.linalg.norm(form.units * noise)
-            ratio = float(np.linalg.norm(noise) / magnified) if magnified else 1.0
-            self._rule.observe(point.estimate, ratio * point.kkt_residual())
-            self._resample(state, self._rule.size)
+            before = state.point
+            self._resample(state, self._batches.next_size(before, self.form.noise(before)))
+            self._batches.record_redraw(before, state.point)
             return
         count = state.batch.count + 1
         while True:
             self._resample(state, count)
             accuracy = self.settings.gradient_accuracy * state.step_size
-            needed = self._bernstein_size(accuracy * state.point.kkt_residual())
+            needed = bernstein_size(self._bernstein, accuracy * state.point.kkt_residual())
             if count >= needed or state.batch.exact:
                 return
             count = math.ceil(self.settings.growth * count)
@@ -161,7 +150,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
         """Lower eps until (27) and (28) hold. If no eps will do, give up the SQP direction."""
         settings, penalty = self.settings, state.penalty
         curvature = min(settings.least_curvature, settings.optimality_weight)
-        for _ in range(_PENALTY_REDUCTIONS):
+        for _ in range(_REDUCTIONS):
             merit = Merit(state.point, penalty, state.boundary, settings.optimality_weight)
             dominant, higher = merit.gradient_parts(optimality)
             gradient = dominant + higher
@@ -182,8 +171,8 @@ class ActiveSet(Algorithm[ActiveSetState]):
         settings, n = self.settings, self.problem.n
         free = np.ones(gradient.size)
         if settings.keep_bounds:
-            free[:n] = ~self._is_blocked(state.point.x, -gradient[:n])
-        if settings.fallback == "gradient":
+            free[:n] = ~self.form.is_blocked(state.point.x, -gradient[:n])
+        if settings.fallback == "gradient" or directions.fills_in(state.point.jacobian):
             return -free * gradient
         hessian = scaled(directions.generalised_hessian(merit, model), free, free)
         if settings.fallback == "newton":
@@ -194,37 +183,39 @@ class ActiveSet(Algorithm[ActiveSetState]):
     def _line_search(self, state: ActiveSetState, search: Search) -> None:
         """Steps 4 and 5."""
         settings, point, n = self.settings, state.point, self.problem.n
-        step = state.step_size * search.step
-        if settings.restarts:
-            step /= max(1.0, largest(search.step[:n]) / _LONGEST_STEP)
+        excess_length = max(1.0, largest(search.step[:n]) / settings.max_step_length)
+        step = state.step_size / excess_length * search.step
         x = self._moved(point.x, step[:n])
         step[:n] = (x - point.x) / self.form.units
         slope, batch = float(search.gradient @ step), state.batch
-        if not (self._measures or batch.exact):
-            accuracy = settings.merit_accuracy * state.step_size * abs(slope)
-            batch = self.oracle.draw(self._bernstein_size(min(accuracy, state.reliability)))  # (46)
+        if not (self._measures or batch.exact):  # (46)
+            accuracy = min(settings.merit_accuracy * state.step_size * -slope, state.reliability)
+            batch = self.oracle.draw(bernstein_size(self._bernstein, accuracy))
         trial = self._evaluate(x, point.multipliers + step[n:], batch)
         is_usable = trial.is_finite and math.isfinite(cubed_violation(trial))
-        if is_usable and not settings.restarts and self._raise_boundary(state, trial):
+        if is_usable and settings.eager_boundary and self._raise_boundary(state, trial):
             return
         if is_usable and cubed_violation(trial) < state.boundary and slope < 0:
             if batch is not state.batch:
                 point = self._evaluate(point.x, point.multipliers, batch)
-            before, decrease = self._merit(state, point).value(), -settings.armijo * slope
-            if self._merit(state, trial).value() <= before - decrease + _ROUND_OFF * abs(before):
-                self._accept(state, trial, decrease)  # (36) holds
+            before, required = self._merit(state, point).value(), -settings.armijo * slope
+            gain = before - self._merit(state, trial).value()
+            if gain >= required - _ROUND_OFF * abs(before):  # (36)
+                self._batches.record_step(step[:n], gain)
+                self._accept(state, trial, required)
                 return
         state.step_size /= settings.growth
         state.reliability /= settings.growth
+        state.rejections += 1
 
     def _accept(self, state: ActiveSetState, trial: Point, decrease: float) -> None:
-        growth, longest = self.settings.growth, self.settings.max_step_size
-        state.damping *= 0.25 if state.step_size > 0.4 * longest else 4.0
-        state.damping = min(max(state.damping, 1e-6), 1e2)
-        state.point, state.search = trial, None
-        state.step_size = min(growth * state.step_size, longest)
+        growth = self.settings.growth
+        damping = state.damping * 4.0 ** (min(state.rejections, 2) - 1)
+        state.damping = min(max(damping, 1e-6), 1e2)
+        state.point, state.search, state.rejections = trial, None, 0
+        state.step_size = min(growth * state.step_size, self.settings.max_step_size)
         state.reliability *= growth if decrease >= state.reliability else 1 / growth  # (37)
-        state.steps_left -= 1
+        self._restarts.steps_left -= 1
         self._raise_boundary(state, trial)
 
     def _raise_boundary(self, state: ActiveSetState, point: Point) -> bool:
@@ -250,7 +241,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
             raise Stop(Status.STALLED, "The active rows are inconsistent; set 'adaptive' to True.")
         state.step_size = settings.local_step_size / state.iteration**settings.local_step_decay
         state.batch, step = self.oracle.draw(state.batch.count), state.step_size * sqp.step
-        for _ in range(_PENALTY_REDUCTIONS):
+        for _ in range(_REDUCTIONS):
             x = self._moved(point.x, step[:n])
             state.point = self._evaluate(x, point.multipliers + step[n:], state.batch)
             if state.point.is_finite:
@@ -259,35 +250,14 @@ class ActiveSet(Algorithm[ActiveSetState]):
         state.point = point
         raise invalid_number(self.task, x, state.batch)
 
-    def _review_progress(self, state: ActiveSetState) -> None:
-        """Choose the next restart's eps, or give up if several have achieved nothing."""
-        point, anchor = state.point, state.anchor
-        assert anchor is not None
-        excess = point.excess()
-        slope = point.jacobian.T @ excess
-        slope[self._is_blocked(point.x, -slope)] = 0.0
-        is_infeasible = point.violation > self.task.accuracy.constr_viol_tol
-        lags = largest(excess) > 1e-4 and point.violation > 0.5 * anchor.violation
-        if lags and state.restart_penalty < 1e-5 and largest(slope) < 1e-4 * largest(excess):
-            raise infeasible(self.problem, point.x)
-        penalty = state.restart_penalty * (0.1 if lags else 10.0)
-        state.restart_penalty = min(max(penalty, 1e-10), self.settings.initial_penalty)
-        has_moved = largest((point.x - anchor.x) / self.form.units) > 1e-12
-        state.idle_restarts = 0 if has_moved else state.idle_restarts + 1
-        if state.idle_restarts >= _IDLE_RESTARTS:
-            where = " The point is not feasible." * is_infeasible
-            raise Stop(Status.STALLED, f"No step lowers the merit function.{where}")
-        state.period *= 1.05
-
     def _restart(self, state: ActiveSetState) -> None:
         point, form = state.point, self.form
+        self._restarts.begin(point)
         form.rescale(point.x, point.estimate)
         point = form.point(point.x, np.zeros(point.values.size), point.estimate)
-        point = form.point(point.x, directions.fitted_multipliers(point), point.estimate)
-        state.point = state.anchor = point
-        state.penalty, state.boundary = state.restart_penalty, 2 * cubed_violation(point) + 1
+        state.point = form.point(point.x, directions.fitted_multipliers(point), point.estimate)
+        state.penalty, state.boundary = self._restarts.penalty, 2 * cubed_violation(point) + 1
         state.step_size, state.search = self.settings.max_step_size, None
-        state.steps_left = state.period
 
     def _optimality(self, point: Point, batch: Batch, independent: bool = False) -> Optimality:
         seen = self._evaluate(point.x, point.multipliers, batch) if independent else point
@@ -300,10 +270,10 @@ class ActiveSet(Algorithm[ActiveSetState]):
         """B. The damping keeps noise and linear pieces from carrying the point far."""
         if self.settings.hessian == "identity":
             return self._identity
-        point, form = state.point, self.form
+        point = state.point
         damping = np.full(self.problem.n, state.damping * min(point.kkt_residual(), 1.0))
         if self._measures:
-            damping += form.objective_weight * form.units * point.estimate.gradient_spread.error
+            damping += self.form.noise(point)
         return hessian + diagonal(damping + self.settings.least_curvature, self.problem.dense)
 
     def _coupled_system(self, optimality: Optimality, model: Matrix) -> directions.CoupledSystem:
@@ -317,10 +287,6 @@ class ActiveSet(Algorithm[ActiveSetState]):
         x = x + self.form.units * step
         return x.clip(self.problem.lbx, self.problem.ubx) if self.settings.keep_bounds else x
 
-    def _is_blocked(self, x: Array, step: Array) -> Array:
-        room = np.where(step > 0, self.problem.ubx - x, x - self.problem.lbx)
-        return room <= 1e-12 * self.form.units
-
     def _evaluate(self, x: Array, multipliers: Array, batch: Batch) -> Point:
         return self.form.point(x, multipliers, self.oracle.gradient(x, batch, self._measures))
 
@@ -330,9 +296,3 @@ class ActiveSet(Algorithm[ActiveSetState]):
         if not point.is_finite:
             raise invalid_number(self.task, point.x, batch)
         state.point, state.batch = point, batch
-
-    def _bernstein_size(self, accuracy: float) -> int:
-        square = accuracy * accuracy
-        if not square * _LARGEST_BATCH > self._bernstein:
-            return int(_LARGEST_BATCH)
-        return max(math.ceil(self._bernstein / square), 1)

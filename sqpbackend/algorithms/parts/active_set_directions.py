@@ -81,6 +81,15 @@ def fitted_multipliers(point: Point) -> Array:
     return multipliers if np.isfinite(multipliers).all() else zeros
 
 
+def fills_in(jacobian: Matrix) -> bool:
+    """Whether a long row or column would make (31) too dense to form."""
+    if is_dense(jacobian):
+        return False
+    pattern = jacobian.tocoo()
+    counts = np.append(np.bincount(pattern.row), np.bincount(pattern.col)).astype(float)
+    return bool(counts @ counts > 200_000 + 50 * pattern.nnz)
+
+
 def generalised_hessian(merit: Merit, model: Matrix) -> Matrix:
     """(31)."""
     point, active, dense = merit.point, merit.active, is_dense(model)

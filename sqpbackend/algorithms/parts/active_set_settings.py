@@ -1,5 +1,6 @@
 """The options of the active-set method."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -7,6 +8,7 @@ from typing import Any, ClassVar
 from sqpbackend.settings import (
     FLAG,
     FRACTION,
+    NON_NEGATIVE,
     POSITIVE,
     Kind,
     Settings,
@@ -15,7 +17,8 @@ from sqpbackend.settings import (
 )
 
 _ABOVE_ONE = Kind("a number above 1", lambda v: POSITIVE.admits(v) and v > 1, float)
-_BELOW_ONE = Kind("a number from 0 to below 1", lambda v: FRACTION.admits(v) or v == 0, float)
+_BELOW_ONE = Kind("a number from 0 to below 1", lambda v: NON_NEGATIVE.admits(v) and v < 1, float)
+_LENGTH = Kind("a positive number or infinity", lambda v: NON_NEGATIVE.admits(v) and v > 0, float)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,12 @@ class ActiveSetSettings(Settings):
         True, FLAG, "Rescale, refit multipliers and reset eps and nu, at growing intervals."
     )
     keep_bounds: bool = option(True, FLAG, "Never evaluate the model outside its bounds.")
+    eager_boundary: bool = option(
+        False, FLAG, "Raise nu for any trial point that needs it, not only for accepted ones."
+    )
+    max_step_length: float = option(
+        2.0, _LENGTH, "The most that a scaled variable moves when alpha is 1."
+    )
     initial_penalty: float = option(0.1, POSITIVE, "The first eps; smaller is stricter.")
     penalty_margin: float = option(
         0.5, _BELOW_ONE, "Share of the penalty terms' decrease that an SQP step must keep."
@@ -70,6 +79,8 @@ class ActiveSetSettings(Settings):
         "batches": "bernstein",
         "restarts": False,
         "keep_bounds": False,
+        "eager_boundary": True,
+        "max_step_length": math.inf,
         "initial_penalty": 1.0,
         "penalty_margin": 0.0,
         "optimality_weight": 1e-3,

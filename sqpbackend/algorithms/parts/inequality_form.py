@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Mask, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, entries, finite_part, row_sizes, scaled
 from sqpbackend.oracle import Batch, Estimate
 
-_FLATTEST = 1e-4  # no row or objective is magnified by more than the inverse of this
+_FLATTEST = 1e-4  # no row is magnified by more than the inverse of this
 
 
 @dataclass(slots=True)
@@ -111,13 +111,24 @@ class InequalityForm:
         hessian = self.objective_weight * self._oracle.hessian(point.x, batch)
         if problem.m:
             lam_g = np.bincount(self._source, self._weights * point.multipliers, problem.m)
-            hessian = hessian + problem.constraint_hessian(point.x, lam_g[: problem.m] * 1.0)
+            hessian = hessian + problem.constraint_hessian(
+                point.x, lam_g[: problem.m].astype(float)
+            )
         return finite_part(scaled(hessian, self.units, self.units))
 
     def jacobian_derivative(self, point: Point, direction: Array) -> Matrix:
         """Row i is the Hessian of row i times `direction`."""
         of_constraints = self._problem.jacobian_derivative(point.x, self.units * direction)
         return finite_part(self._rows(of_constraints, self._nothing))
+
+    def noise(self, point: Point) -> Array:
+        """The standard error of `point.residual`, whose estimate must carry its spread."""
+        return self.objective_weight * self.units * point.estimate.gradient_spread.error
+
+    def is_blocked(self, x: Array, step: Array) -> Mask:
+        """Which variables lie on the bound that `step` heads for."""
+        room = np.where(step > 0, self._problem.ubx - x, x - self._problem.lbx)
+        return room <= 1e-12 * self.units
 
     def _rows(self, of_constraints: Matrix, of_variables: Matrix) -> Matrix:
         if self._problem.dense:
