@@ -30,11 +30,13 @@ from sqpbackend.linalg.matrices import diagonal, entries
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.linalg.trust_region import spectral_norm
 from sqpbackend.oracle import Batch, Estimate
+from sqpbackend.problem.kkt_point import nearest_feasible
 from sqpbackend.status import Status, Stop
 
 _ROUND_OFF = 10 * float(np.finfo(float).eps)
 _DAMPING = 3.0  # standard errors of the gradient
 _CORRECTIONS = 5
+_SHORT_STEPS = 15
 _WINDOW = 50  # of the averaged Hessian
 _PATIENCE = 20  # iterations in a row that can gain nothing
 _FLAT = 1e-6  # a slope of |c| that counts as none
@@ -70,6 +72,7 @@ class StormState:
     corrected: bool = False
     undefined: tuple[Array, Batch] | None = None  # the latest trial point, if it was not finite
     idle: int = 0  # iterations in a row that promised no more than rounding
+    short: int = 0  # steps in a row that fell well short of the linearised constraints
     trapped: int = 0  # iterations in a row at a stationary point of the violation
 
 
@@ -80,7 +83,9 @@ class TrSqpStorm(Algorithm[StormState]):
     def __init__(self, task: Task, settings: StormSettings) -> None:
         super().__init__(task, settings)
         self.form = EqualityForm(task, scale_rows=settings.safeguards)
-        self._hessians = hessian_model(self._hessian_name(), self.form, _WINDOW)
+        name = self._hessian_name()
+        self._hessians = hessian_model(name, self.form, _WINDOW)
+        self._bends_normal_steps = settings.safeguards and name in ("estimated", "averaged")
         self._measured = ResidualBatches(task, settings) if settings.batches == "residual" else None
         self._batches = self._measured or RadiusBatches(task, settings)
         self._found_saddle = False
@@ -99,7 +104,10 @@ class TrSqpStorm(Algorithm[StormState]):
         self._give_up_if_stuck(state)
         state.step, state.corrected, reached = None, False, None
         if not s.radius_test or model.supports(s.acceptance * state.radius):
+            if state.short >= _SHORT_STEPS and self._bends_normal_steps:
+                self._add_violation_hessian(state.survey)
             state.step = step = trial_step(model, state.radius, s.safeguards)
+            state.short = 0 if step.closes_linearisation(model) else state.short + 1
             self._update_penalty(state, step)
             reached = self._try(state, step)
         elif state.radius <= _ROUND_OFF * largest(state.survey.point.z) or not model.residual:
@@ -186,6 +194,14 @@ class TrSqpStorm(Algorithm[StormState]):
             self._measured.observe(estimate, model.residual)
         return Survey(point, batch, estimate, multipliers, model)
 
+    def _add_violation_hessian(self, survey: Survey) -> None:
+        """The Lagrangian's Hessian is linear in the multipliers, so the objective's cancels."""
+        model, z = survey.model, survey.point.z
+        if model.violation_hessian is None and model.infeasibility:
+            batch, weight = self.oracle.draw(1), max(1.0, model.hessian_norm) / model.infeasibility
+            with_c, without = (self.form.hessian(z, w * model.c, batch) for w in (weight, 0.0))
+            model.violation_hessian = (with_c - without) / weight
+
     def _update_penalty(self, state: StormState, step: TrialStep) -> None:
         s, penalty = self.settings, state.penalty
         if s.safeguards and state.accepted and step.closes_linearisation(state.survey.model):
@@ -255,11 +271,11 @@ class TrSqpStorm(Algorithm[StormState]):
     def _resize(self, state: StormState, accepted: bool) -> None:
         """The radius, and the reliability parameter (24b)."""
         s, step, radius = self.settings, state.step, state.radius
-        used = min(radius, step.radius_used or radius) if step and s.safeguards else radius
+        used = min(radius, step.radius_used) if step and s.safeguards else radius
         if accepted:
             state.radius = min(max(radius, s.radius_factor * used), s.max_radius)
         else:
-            state.radius = max(used / s.radius_factor, 1e-100)
+            state.radius = max((used or radius) / s.radius_factor, 1e-100)
         reliable = accepted and step and -step.predicted(state.penalty) >= state.reliability
         factor = s.radius_factor if reliable else 1 / s.radius_factor
         state.reliability, state.accepted = max(factor * state.reliability, 1e-100), accepted
@@ -282,15 +298,26 @@ class TrSqpStorm(Algorithm[StormState]):
         z, slope = survey.point.z, math.inf
         if model.infeasibility > max(self.task.accuracy.constr_viol_tol, _FLAT):
             slope = length(model.projector.jacobian.T @ model.c) / model.infeasibility
-        state.trapped = state.trapped + 1 if slope <= _FLAT * model.jacobian_norm else 0
+        sees_a_way = state.step and state.step.feasibility_gain > _FLAT * model.infeasibility
+        is_flat = slope <= _FLAT * model.jacobian_norm and not sees_a_way
+        state.trapped = state.trapped + 1 if is_flat else 0
         if max(state.idle, state.trapped) < _PATIENCE:
             return
         if state.undefined:
             raise self.form.invalid_number(*state.undefined)
         is_trapped = state.trapped or slope <= math.sqrt(_FLAT)
-        if is_trapped and self.form.violation(z, model.c) > self.task.accuracy.constr_viol_tol:
-            raise infeasible(self.problem, self.form.original(z))
-        if self._measured and not survey.batch.exact and state.idle < 3 * _PATIENCE:
+        x, tolerance = self.form.original(z), self.task.accuracy.constr_viol_tol
+        if (
+            is_trapped
+            and nearest_feasible(self.problem, x, tolerance, self.task.checkpoint) is None
+        ):
+            raise infeasible(self.problem, x)
+        if (
+            self._measured
+            and not survey.batch.exact
+            and not is_trapped
+            and state.idle < 3 * _PATIENCE
+        ):
             # Other draws may see further: a sample can have a kink that the expectation lacks.
             state.radius = max(state.radius, min(_FLAT, self.settings.max_radius))
             return

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from sqpbackend.arrays import Array, Matrix
-from sqpbackend.linalg.eigen import Bend
+from sqpbackend.linalg.eigen import Bend, least_curvature
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.linalg.trust_region import tangential_step
 
@@ -31,6 +33,7 @@ class RandomModel:
     jacobian_norm: float
     hessian_norm: float
     bend: Bend | None  # the most negative curvature along the constraints, if sought and found
+    violation_hessian: Matrix | None = None  # the sum of c[i] times its Hessian, where needed
 
     @property
     def residual(self) -> float:
@@ -61,7 +64,7 @@ class TrialStep:
     radius_used: float  # the least radius that would have given the same step
     linearised: Array  # c + J step
     objective_change: float  # of the quadratic model
-    feasibility_gain: float  # |c| - |c + J step|
+    feasibility_gain: float  # the predicted fall in |c|
 
     def closes_linearisation(self, model: RandomModel) -> bool:
         return self.feasibility_gain >= 0.9 * model.infeasibility
@@ -90,18 +93,47 @@ def normal_step(model: RandomModel, radius: float, dogleg: bool) -> Array:
     reach = length(newton)
     if not reach > radius:
         return newton
+    jacobian, shortened = model.projector.jacobian, radius / reach * newton
+    if not dogleg:
+        return shortened
+    steps = shortened, _dogleg(model, newton, radius)
+    return min(steps, key=lambda step: length(model.c + jacobian @ step))
+
+
+def _dogleg(model: RandomModel, newton: Array, radius: float) -> Array:
     jacobian = model.projector.jacobian
     slope = jacobian.T @ model.c
-    bent = length(jacobian @ slope)
-    if not (dogleg and bent > 0):
-        return radius / reach * newton
+    bent = max(length(jacobian @ slope), _TINY)
     cauchy = -((length(slope) / bent) ** 2) * slope
     room = radius * radius - cauchy.dot(cauchy)
     if room <= 0:
-        return radius / length(cauchy) * cauchy
+        return radius / max(length(cauchy), _TINY) * cauchy
     leg = newton - cauchy
     along = cauchy.dot(leg)
     return cauchy + room / (along + math.sqrt(along * along + leg.dot(leg) * room)) * leg
+
+
+def curved_normal_step(model: RandomModel, radius: float) -> tuple[Array, float] | None:
+    """A Newton step on |c|^2 and the |c| it predicts, where the linearisation is out of reach.
+
+    Unlike the linearisation, it sees a way off a maximum of the violation.
+    """
+    if model.violation_hessian is None:
+        return None
+    jacobian, newton = model.projector.jacobian, model.projector.normal_step(model.c)
+    if length(newton) <= radius and length(model.c + jacobian @ newton) < 0.1 * model.infeasibility:
+        return None
+    slope, hessian = jacobian.T @ model.c, jacobian.T @ jacobian + model.violation_hessian
+    steps = [tangential_step(hessian, slope, Projector(np.zeros((0, slope.size))), radius)]
+    if bend := least_curvature(hessian, jacobian[:0]):
+        steps.append(_downhill(bend, slope, radius))
+    changes = [float(step.dot(2 * slope + hessian @ step)) for step in steps]
+    best = int(np.argmin(changes))
+    return steps[best], math.sqrt(max(model.infeasibility**2 + changes[best], 0.0))
+
+
+def _downhill(bend: Bend, slope: Array, radius: float) -> Array:
+    return -math.copysign(radius, slope.dot(bend.direction)) * bend.direction
 
 
 def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep:
@@ -109,13 +141,17 @@ def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep
     by_gradient, by_curvature = model.promises(radius)
     is_eigen = by_curvature > by_gradient
     across, along = radius_shares(model, is_eigen, _LEAST_SHARE * safeguards)
-    normal = normal_step(model, across * radius, safeguards)
+    curved = curved_normal_step(model, across * radius)
+    normal = curved[0] if curved else normal_step(model, across * radius, safeguards)
     slope = model.gradient + model.hessian @ normal
     if is_eigen and model.bend:
-        direction = model.bend.direction
-        tangential = -math.copysign(along * radius, slope.dot(direction)) * direction
+        tangential = _downhill(model.bend, slope, along * radius)
     else:
         tangential = tangential_step(model.hessian, slope, model.projector, along * radius)
+    if curved and model.violation_hessian is not None:
+        given_back = tangential.dot(model.violation_hessian @ (2 * normal + tangential))
+        if given_back > 0.5 * (model.infeasibility**2 - curved[1] ** 2):
+            tangential = np.zeros_like(tangential)
     whole = normal + tangential
     linearised = model.c + model.projector.jacobian @ normal
     return TrialStep(
@@ -126,7 +162,7 @@ def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep
         max(length(normal) / max(across, _TINY), length(tangential) / max(along, _TINY)),
         linearised,
         float(whole.dot(model.gradient + 0.5 * (model.hessian @ whole))),
-        model.infeasibility - length(linearised),
+        model.infeasibility - (curved[1] if curved else length(linearised)),
     )
 
 
