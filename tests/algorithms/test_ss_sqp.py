@@ -1,7 +1,6 @@
 """What the paper proves for one step of SS-SQP, and what its settings do."""
 
 import itertools
-from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -12,6 +11,7 @@ import sqpbackend
 from models import equality
 from models.harness import Testbed, states
 from models.noise import GaussianNoise
+from models.reference import ReferenceProblem
 from models.truth import kkt_error
 from sqpbackend.algorithms.parts.newton_direction import identity_direction, newton_direction
 from sqpbackend.algorithms.ss_sqp import SsSqpSettings, model_reduction, updated_merit_parameter
@@ -79,14 +79,21 @@ def test_the_merit_parameter_stands_at_a_feasible_point():
     assert updated_merit_parameter(0.1, direction, 0.0, SsSqpSettings()) == 0.1
 
 
-@pytest.mark.parametrize("eps_f", [0.0, 0.05])
-@pytest.mark.parametrize("name", ["bt4", "bt5", "hs39", "hs78"])
-def test_published_iterates_are_those_of_algorithm_2_1(name, eps_f):
+@pytest.mark.parametrize(
+    ("name", "eps_f", "tau"),
+    [
+        *itertools.product(["bt4", "bt5", "hs39", "hs78"], [0.0, 0.05], [0.1]),
+        # These make tau fall. On bt4 the merit function would be unbounded below.
+        *itertools.product(["bt5", "hs39", "hs78"], [0.0], [10.0]),
+    ],
+)
+def test_published_iterates_are_those_of_algorithm_2_1(name, eps_f, tau):
     reference = equality.PROBLEMS[name]()
     v, f, g = (reference.nlp[key] for key in "xfg")
     model = ca.Function("model", [v], [f, ca.gradient(f, v), g, ca.jacobian(g, v)])
-    algorithm = Testbed(reference).algorithm("ss_sqp", {"published": True, "eps_f": eps_f})
-    at, tau, alpha = reference.arguments["x0"], 0.1, 1.0
+    settings = {"published": True, "eps_f": eps_f} | ({"merit_parameter": tau} if tau > 1 else {})
+    algorithm = Testbed(reference).algorithm("ss_sqp", settings)
+    at, alpha = reference.arguments["x0"], 1.0
     for state in itertools.islice(states(algorithm), 10):
         assert state.point.z == pytest.approx(at)
         assert (state.merit_parameter, state.step_size) == pytest.approx((tau, alpha))
@@ -101,6 +108,7 @@ def test_published_iterates_are_those_of_algorithm_2_1(name, eps_f):
             at, alpha = at + alpha * d, min(1.0, 2 * alpha)
         else:
             alpha /= 2
+    assert tau < 10
 
 
 def test_a_published_iteration_makes_three_oracle_calls():
@@ -163,8 +171,8 @@ def test_a_start_where_the_jacobian_vanishes_is_not_called_infeasible():
 
 
 def test_an_undefined_trial_point_is_a_failed_step():
-    reference = replace(equality.hs79(), nlp={"x": x, "f": 100 * ca.sum1(x - ca.log(x))})
-    testbed = Testbed(replace(reference, arguments={"x0": 3}))
+    nlp = {"x": x, "f": 100 * ca.sum1(x - ca.log(x))}
+    testbed = Testbed(ReferenceProblem(nlp, {"x0": 3}, None, 1e-6))
     algorithm = testbed.algorithm("ss_sqp", {"published": True})
     state = algorithm.step(algorithm.start())
     assert (state.point.z.tolist(), state.step_size) == ([3, 3, 3], 0.5)

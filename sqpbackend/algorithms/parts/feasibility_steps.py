@@ -11,7 +11,7 @@ from sqpbackend.algorithms.parts.iterates import NoProgress, Point, TrustRegion
 from sqpbackend.algorithms.parts.restoration import Restoration
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, largest
-from sqpbackend.linalg.matrices import diagonal, finite_part
+from sqpbackend.linalg.matrices import finite_part
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Estimate
 from sqpbackend.problem import Problem
@@ -80,7 +80,7 @@ def _violation(problem: Problem, x: Array) -> float:
 def _reduce_violation(task: Task, x: Array, goal: float) -> tuple[Array, bool]:
     """The last point, and whether it is a stationary point of the violation above `goal`."""
     problem = task.problem
-    flat, identity = Estimate(0.0, np.zeros(x.size), 0), diagonal(np.ones(x.size), problem.dense)
+    flat = Estimate(0.0, np.zeros(x.size), 0)
     point = Point(x, problem.constraints(x), finite_part(problem.jacobian(x)), flat)
     restoration = Restoration(task, TrustRegion(task, point, 1.0), patient=True)
     for _ in range(_RESTORING_STEPS):
@@ -88,7 +88,7 @@ def _reduce_violation(task: Task, x: Array, goal: float) -> tuple[Array, bool]:
         if largest(problem.excess(point.g)) <= goal:
             break
         try:
-            point = restoration.step(point, identity, lambda _: flat)
+            point = restoration.step(point, lambda _: flat)
         except NoProgress:
             return point.x, True
     return point.x, False
