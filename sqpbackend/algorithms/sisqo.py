@@ -5,26 +5,43 @@ is good enough for the merit function tau f + |c|. Lipschitz constants set the s
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sqpbackend import settings
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
-from sqpbackend.algorithms.parts import inexact_tests as rules
+from sqpbackend.algorithms.parts import inexact_rules as rules
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, hessian_model
+from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.inexact_probes import (
+    ROUND_OFF,
+    HessianByDifferences,
+    Point,
+    evaluate,
+    lipschitz_constants,
+    try_step,
+)
+from sqpbackend.algorithms.parts.inexact_rules import Direction
 from sqpbackend.algorithms.parts.inexact_solver import InexactSolver, ModifiedHessian
-from sqpbackend.algorithms.parts.inexact_tests import Direction
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.krylov import norm
-from sqpbackend.linalg.matrices import entries
 from sqpbackend.oracle import Batch, Estimate
-from sqpbackend.settings import FLAG, FRACTION, NON_NEGATIVE, POSITIVE, Kind, option, whole_number
+from sqpbackend.settings import (
+    FLAG,
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    Kind,
+    one_of,
+    option,
+    whole_number,
+)
 from sqpbackend.status import Status, Stop
 
 _PRECONDITIONER = Kind(
@@ -37,7 +54,6 @@ _HESSIAN_DRAWS = 512
 _RETREATS = 40
 _IDLE_STEPS = 8
 _RESTARTS = 4
-_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -53,7 +69,12 @@ class SisqoSettings(settings.Settings):
         "`auto` changes to it once a solve takes 100 iterations. A callable gets H and J and "
         "returns a positive definite function of a vector.",
     )
-    hessian: str = option("estimated", HESSIAN_MODELS, "Model of the Lagrangian's Hessian.")
+    hessian: str | None = option(
+        None,
+        one_of("estimated", "averaged", "sr1", "identity", "differences"),
+        "Model of the Lagrangian's Hessian. `differences` forms products from gradients. By "
+        "default `estimated`, unless that is large and dense or CasADi cannot form it.",
+    )
     batch: int | None = option(
         None, whole_number(1), "Draws per gradient. By default they grow as the residual falls."
     )
@@ -84,15 +105,6 @@ class SisqoSettings(settings.Settings):
 
 
 @dataclass(slots=True)
-class Point:
-    z: Array
-    c: Array
-    jacobian: Matrix
-    batch: Batch
-    estimate: Estimate
-
-
-@dataclass(slots=True)
 class SisqoState:
     point: Point
     y: Array
@@ -117,8 +129,9 @@ class Sisqo(Algorithm[SisqoState]):
 
     def __init__(self, task: Task, settings: SisqoSettings) -> None:
         super().__init__(task, settings)
-        self.form = EqualityForm(task, settings.safeguards)
-        self._hessians = hessian_model(settings.hessian, self.form)
+        self.form = EqualityForm(task, settings.safeguards, convex_folds=True)
+        model = settings.hessian or self._affordable_hessian()
+        self._hessians = None if model == "differences" else hessian_model(model, self.form)
         self._solver = InexactSolver(settings.preconditioner, task.checkpoint)
         self._batches = None if settings.batch else BatchRule(task)
         self._kappa = min(settings.kappa, _EXACT_KAPPA) if settings.exact else settings.kappa
@@ -126,7 +139,7 @@ class Sisqo(Algorithm[SisqoState]):
 
     def start(self) -> SisqoState:
         form, batch = self.form, self._draw()
-        point = self._point(form.start, batch)
+        point = evaluate(form, form.start, batch, self._batches is not None)
         if point is None:
             raise form.invalid_number(form.start, batch)
         y = self.problem.lam_g0 / form.original_multipliers(np.ones(form.m))
@@ -146,8 +159,7 @@ class Sisqo(Algorithm[SisqoState]):
         self._move(state, z)
         if np.isfinite(step.delta).all():
             state.y = state.y + step.delta
-        dual = before.estimate.gradient + before.jacobian.T @ state.y
-        state.residual = math.hypot(norm(dual), norm(before.c))
+        state.residual = math.hypot(norm(before.residual(state.y)), norm(before.c))
         state.steps, state.minres_iterations = state.steps + 1, self._solver.minres_iterations
         if given.safeguards:
             self._adapt(state, step)
@@ -168,6 +180,13 @@ class Sisqo(Algorithm[SisqoState]):
             self._batches.after_failed_test()
         return state
 
+    def _affordable_hessian(self) -> str:
+        functions = self.oracle.functions
+        if functions.hessian_entries > max(100 * self.problem.n, 10**6):
+            return "differences"
+        exists = functions.hessian is not None and self.problem.has_constraint_hessian
+        return "estimated" if exists else "differences"
+
     def _direction(self, state: SisqoState, beta: float) -> Direction:
         """Lines 3 to 5: the first MINRES iterate that passes Termination Test 1 or 2."""
         point, given, kappa = state.point, self.settings, self._kappa
@@ -180,10 +199,7 @@ class Sisqo(Algorithm[SisqoState]):
             ):
                 if step.lacks_curvature:
                     break
-                if rules.is_accurate(step, kappa, beta) and (
-                    rules.reduces_model(step, state.tau, given.sigma_u)
-                    or rules.keeps_normal_gain(step)
-                ):
+                if rules.passes_a_test(step, state.tau, given.sigma_u, kappa, beta):
                     return step
             else:
                 # MINRES can do no more. Unless the system is singular, round-off is to blame.
@@ -195,10 +211,13 @@ class Sisqo(Algorithm[SisqoState]):
     def _modified_hessians(self, state: SisqoState) -> Iterator[ModifiedHessian]:
         """The Hessian, then ever more convex ones: section 4.5's, or else shifts of it."""
         point = state.point
-        residual = point.estimate.gradient + point.jacobian.T @ state.y
+        residual = point.residual(state.y)
         reuse = self.settings.safeguards and point.batch.count <= _HESSIAN_DRAWS
         batch = point.batch if reuse else self.oracle.draw(min(point.batch.count, _HESSIAN_DRAWS))
-        matrix = self._hessians.update(point.z, state.y, residual, batch)
+        if self._hessians is None:
+            matrix: Matrix = HessianByDifferences(self.form, point.z, state.y, batch)
+        else:
+            matrix = self._hessians.update(point.z, state.y, residual, batch)
         if not self.settings.safeguards:
             for weight in [10.0**-j for j in range(11)] + [0.0]:
                 yield ModifiedHessian(matrix, weight, 1 - weight)
@@ -210,79 +229,44 @@ class Sisqo(Algorithm[SisqoState]):
         state.convexity /= 4
         for _ in range(_RETREATS):
             yield ModifiedHessian(matrix, 1.0, damping + state.convexity)
-            least = 1e-6 * largest(entries(matrix))
+            least = 1e-6 * largest(matrix.diagonal())
             state.convexity = max(8 * state.convexity, 4 * damping, least, 1e-8)
 
     def _sized_step(self, state: SisqoState, step: Direction, beta: float) -> tuple[float, Array]:
         """Line 13, and where it leads."""
         given, point, tau = self.settings, state.point, state.tau
-
-        def size(lipschitz: float) -> float:
-            return rules.step_size(step, tau, state.xi, lipschitz, beta, given.eta, given.theta)
-
+        size = partial(rules.step_size, step, tau, state.xi, beta, given.eta, given.theta)
         known = given.gradient_lipschitz, given.jacobian_lipschitz
-        if not given.safeguards or None not in known:
-            probed = self._probed_constants(point) if None in known else known
-            first, second = (p if k is None else k for k, p in zip(known, probed, strict=True))
-            alpha = size(tau * first + second)
-            return alpha, point.z + alpha * step.d
-        # Raise tau L + Gamma until the bound (21) holds along this step, on this batch.
-        length, reduction = norm(step.d), step.model_reduction(tau)
-        needed = 2 * (1 - given.eta) * reduction / (length * length)  # for a step size of beta
-        reach = min(1.0, 2 * state.radius / length)
-        lipschitz = max(needed / reach, tau * (known[0] or 0.0) + (known[1] or 0.0))
+        if given.safeguards and None in known:
+            return self._measured_step(state, step, size, tau * (known[0] or 0) + (known[1] or 0))
+        probed = lipschitz_constants(self.form, point, self._rng) if None in known else known
+        first, second = (p if k is None else k for k, p in zip(known, probed, strict=True))
+        alpha = size(tau * first + second)
+        return alpha, point.z + alpha * step.d
+
+    def _measured_step(
+        self, state: SisqoState, step: Direction, size: Callable[[float], float], least: float
+    ) -> tuple[float, Array]:
+        """Raise tau L + Gamma from `least` until the step keeps its share of (21) on this batch."""
+        point, length = state.point, norm(step.d)
+        spare = (1 - self.settings.eta) * step.model_reduction(state.tau)
+        lipschitz = max(2 * spare / length / min(length, 2 * state.radius), least)
         for _ in range(_RETREATS):
             alpha = min(size(lipschitz), 1.0)
-            z, excess = self._trial(point, step, tau, alpha)
-            if excess <= (1 - given.eta) * alpha * reduction:
+            if not (distance := alpha * length) > 0.01 * ROUND_OFF * norm(point.z):
+                break
+            correct = partial(self._solver.normal_step, tolerance=1e-4, floor=0.0, radius=distance)
+            z, excess = try_step(self.form, point, step, state.tau, alpha, correct)
+            if excess <= alpha * spare:
                 return alpha, z
-            measured = 2 * (1 - given.eta) * 2 * excess / (alpha * length) / (alpha * length)
-            lipschitz = min(10 * lipschitz, max(2 * lipschitz, measured))
-            if not alpha * length > _ROUND_OFF * norm(point.z):
-                break
+            lipschitz = min(10 * lipschitz, max(2 * lipschitz, 3.6 * excess / distance / distance))
         return 0.0, point.z
-
-    def _trial(
-        self, point: Point, step: Direction, tau: float, alpha: float
-    ) -> tuple[Array, float]:
-        """A point, corrected for curved constraints, and its merit less the linear model's."""
-        form, value = self.form, point.estimate.value
-        z, aim = point.z + alpha * step.d, point.c + alpha * step.change
-        c, negligible = form.constraints(z), 0.1 * alpha * step.model_reduction(tau)
-        for _ in range(3):
-            if not negligible < norm(c) - norm(aim) < math.inf:
-                break
-            nearer = z + self._solver.normal_step(c - aim, 1e-4, 0.0, alpha * norm(step.d))
-            if not norm(closer := form.constraints(nearer)) < norm(c):
-                break
-            z, c = nearer, closer
-        rise = tau * (form.value(z, point.batch).value - value - alpha * step.slope)
-        excess = rise + norm(c) - norm(point.c) + alpha * step.gain
-        blur = tau * abs(value) + norm(point.c) + largest(entries(point.jacobian)) * norm(z)
-        return z, excess - _ROUND_OFF * blur if math.isfinite(excess) else math.inf
-
-    def _probed_constants(self, point: Point) -> tuple[float, float]:
-        """L and Gamma by differences to a random point nearby, as in section 4.5."""
-        offset = self._rng.standard_normal(self.form.n)
-        distance = 1e-4 * max(1.0, largest(point.z))
-        offset *= distance / norm(offset)
-        near = self._point(point.z + offset, point.batch) or self._point(
-            point.z - offset, point.batch
-        )
-        if near is None:
-            raise self.form.invalid_number(point.z + offset, point.batch)
-        change, vector = near.jacobian - point.jacobian, offset / distance
-        for _ in range(10):  # the power method, for the induced norm
-            vector = change.T @ (change @ vector)
-            vector /= norm(vector) or 1.0
-        slopes = near.estimate.gradient - point.estimate.gradient
-        return norm(slopes) / distance, norm(change @ vector) / distance
 
     def _move(self, state: SisqoState, z: Array) -> None:
         """Go to `z` with fresh draws, or part of the way if it is not finite."""
         batch, origin = self._draw(), state.point.z
         for _ in range(_RETREATS):
-            point = self._point(z, batch)
+            point = evaluate(self.form, z, batch, self._batches is not None)
             if point is not None:
                 state.point = point
                 return
@@ -294,14 +278,14 @@ class Sisqo(Algorithm[SisqoState]):
         self._solver.linearize(point.jacobian)
         if self.settings.safeguards:
             state.y = self._solver.fitted_multipliers(point.estimate.gradient, state.y, 1e-6)
-        residual = point.estimate.gradient + point.jacobian.T @ state.y
+        residual = point.residual(state.y)
         state.error = largest(residual)
         if self._batches:
             self._batches.observe(point.estimate, math.hypot(norm(residual), norm(point.c)))
         return state
 
     def _adapt(self, state: SisqoState, step: Direction) -> None:
-        """Let the radius follow the step size, and tau recover at each new low of violation."""
+        """Let the radius follow the step size, and tau the trend of the violation."""
         scale, violation = max(1.0, norm(state.point.z)), norm(state.point.c)
         if state.alpha * (state.steps**self.settings.beta_decay) > 0.9 * self.settings.beta:
             state.radius = min(3 * state.radius, 1e3 * scale)
@@ -311,10 +295,14 @@ class Sisqo(Algorithm[SisqoState]):
             state.radius /= 10
         state.radius = max(state.radius, 1e-12 * scale)
         if violation < 0.9 * state.least_violation:
-            state.least_violation, state.tau = violation, min(4 * state.tau, self.settings.tau)
+            state.least_violation = violation
+            if 4 * state.tau * norm(state.y) < 1:  # beyond which the merit function is not exact
+                state.tau = min(4 * state.tau, self.settings.tau)
+        elif violation > max(10 * max(state.least_violation, 1.0), norm(step.c)):
+            state.tau /= 4  # the objective is drawing the point away from the constraints
 
     def _is_idle(self, state: SisqoState, before: Point, step: Direction) -> bool:
-        if self._is_infeasible(before) and step.normal_gain <= 1e-7 * norm(before.c):
+        if self._is_infeasible(before) and step.normal_gain <= 1e-4 * norm(before.c):
             return True
         still = (np.abs(state.point.z - before.z) <= 1e-13 * np.maximum(1, np.abs(before.z))).all()
         return bool(still) and (before.batch.exact or not state.alpha)
@@ -331,22 +319,16 @@ class Sisqo(Algorithm[SisqoState]):
             if flat and self._is_infeasible(point):
                 raise infeasible(self.problem, self.form.original(point.z))
             raise Stop(Status.STALLED, "The steps no longer move the point.")
-        spread = 10.0 ** (state.restarts + 1 - _RESTARTS) * np.maximum(1.0, np.abs(point.z))
+        spread = min(0.01 * 10**state.restarts, 1.0) * np.maximum(1.0, np.abs(point.z))
         self._move(state, point.z + spread * self._rng.standard_normal(self.form.n))
         fresh = self._fresh_state(state.point, np.zeros(self.form.m))
         fresh.restarts, fresh.steps = state.restarts + 1, state.steps
+        fresh.minres_iterations = state.minres_iterations
         return self._arrive(fresh)
 
     def _fresh_state(self, point: Point, y: Array) -> SisqoState:
         radius = max(1.0, norm(point.z)) if self.settings.safeguards else math.inf
         return SisqoState(point, y, self.settings.tau, self.settings.xi, radius)
-
-    def _point(self, z: Array, batch: Batch) -> Point | None:
-        c, jacobian = self.form.constraints(z), self.form.jacobian(z)
-        if not (math.isfinite(norm(c)) and np.isfinite(entries(jacobian)).all()):
-            return None
-        estimate = self.form.gradient(z, batch, spread=self._batches is not None)
-        return Point(z, c, jacobian, batch, estimate) if estimate.is_finite else None
 
     def _draw(self) -> Batch:
         size = self._batches.size if self._batches else self.settings.batch

@@ -60,6 +60,13 @@ def decrease(c: Array, change: Array) -> float:
     return -float(change.dot(2 * c + change)) / total if total else 0.0
 
 
+def passes_a_test(step: Direction, tau: float, sigma_u: float, kappa: float, beta: float) -> bool:
+    """Termination Test 1 or 2."""
+    return is_accurate(step, kappa, beta) and (
+        reduces_model(step, tau, sigma_u) or keeps_normal_gain(step)
+    )
+
+
 def is_accurate(step: Direction, kappa: float, beta: float) -> bool:
     """(14) to (16), which both termination tests require."""
     return (
@@ -102,7 +109,7 @@ def _lowered(value: float, trial: float, share: float) -> float:
 
 
 def step_size(
-    step: Direction, tau: float, xi: float, lipschitz: float, beta: float, eta: float, theta: float
+    step: Direction, tau: float, xi: float, beta: float, eta: float, theta: float, lipschitz: float
 ) -> float:
     """The rule of section 4.2. `lipschitz` is tau L + Gamma."""
     bend, reduction = lipschitz * float(step.d.dot(step.d)), step.model_reduction(tau)
