@@ -60,7 +60,7 @@ class TrStosqp(Algorithm[TrStosqpState]):
 
     def __init__(self, task: Task, settings: TrStosqpSettings) -> None:
         super().__init__(task, settings)
-        self.form = EqualityForm(task, settings.scale_rows)
+        self.form = EqualityForm(task, settings.scale_rows, convex_folds=True)
         self._stretches = settings.beta is None and not settings.beta_decay
         self._grows = settings.batch is None and not self.oracle.deterministic
         self._model_name = settings.hessian or (
@@ -153,6 +153,15 @@ class TrStosqp(Algorithm[TrStosqpState]):
             batch = self.oracle.draw(_HESSIAN_BATCH)
         state.hessian = state.model.update(point.z, point.multipliers, point.residual, batch)
         state.hessian_norm = spectral_norm(state.hessian)
+        if self._model_name == "sr1" and not state.hessian_norm < self._sr1_limit(state):
+            # Noise over a short step inflates the model, which shortens the next step, and so on.
+            state.model, state.hessian_norm = hessian_model("sr1", self.form), 1.0
+            state.hessian = state.model.update(point.z, point.multipliers, point.residual, batch)
+
+    def _sr1_limit(self, state: TrStosqpState) -> float:
+        of_gradient, of_jacobian = state.lipschitz
+        expected = of_gradient + of_jacobian * norm(state.point.multipliers)
+        return self.settings.sr1_limit or 100 * max(expected, 1.0)
 
     def _radii(self, state: TrStosqpState) -> tuple[float, float]:
         """(11), (12) and (6)."""

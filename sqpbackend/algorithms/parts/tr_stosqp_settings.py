@@ -16,6 +16,7 @@ class TrStosqpSettings(settings.Settings):
         "beta": 0.5,
         "hessian": "identity",
         "lagged_hessian": True,
+        "sr1_limit": 100.0,
         "batch": 1,
         "lipschitz_interval": 0,
         "scale_rows": False,
@@ -43,6 +44,12 @@ class TrStosqpSettings(settings.Settings):
     )
     lagged_hessian: bool = option(
         False, FLAG, "Use the Hessian model of the iteration before, starting from the identity."
+    )
+    sr1_limit: float | None = option(
+        None,
+        POSITIVE,
+        "Norm at which the SR1 model restarts from the identity. Unset: 100 times the "
+        "Lagrangian's estimated Lipschitz constant, and at least 100.",
     )
     batch: int | None = option(
         None, whole_number(1), "Draws per iteration. Unset: grown as the residual falls."
