@@ -85,7 +85,7 @@ class TrSqpStorm(Algorithm[StormState]):
         self.form = EqualityForm(task, scale_rows=settings.safeguards)
         name = self._hessian_name()
         self._hessians = hessian_model(name, self.form, _WINDOW)
-        self._bends_normal_steps = settings.safeguards and name in ("estimated", "averaged")
+        self._uses_curvature = settings.safeguards and name in ("estimated", "averaged")
         self._measured = ResidualBatches(task, settings) if settings.batches == "residual" else None
         self._batches = self._measured or RadiusBatches(task, settings)
         self._found_saddle = False
@@ -102,9 +102,11 @@ class TrSqpStorm(Algorithm[StormState]):
     def step(self, state: StormState) -> StormState:
         s, model = self.settings, state.survey.model
         self._give_up_if_stuck(state)
+        if state.idle == 1:
+            self._look_off_bounds(state.survey)
         state.step, state.corrected, reached = None, False, None
         if not s.radius_test or model.supports(s.acceptance * state.radius):
-            if state.short >= _SHORT_STEPS and self._bends_normal_steps:
+            if state.short >= _SHORT_STEPS and self._uses_curvature:
                 self._add_violation_hessian(state.survey)
             state.step = step = trial_step(model, state.radius, s.safeguards)
             state.short = 0 if step.closes_linearisation(model) else state.short + 1
@@ -149,6 +151,7 @@ class TrSqpStorm(Algorithm[StormState]):
         if self._measured:
             self._measured.after_failed_test(self._found_saddle)
         self._found_saddle = False
+        self._look_off_bounds(state.survey)
         return state
 
     def _hessian_name(self) -> str:
@@ -193,6 +196,12 @@ class TrSqpStorm(Algorithm[StormState]):
         if self._measured:
             self._measured.observe(estimate, model.residual)
         return Survey(point, batch, estimate, multipliers, model)
+
+    def _look_off_bounds(self, survey: Survey) -> None:
+        """A bound that should be released is a maximum in z, which only an eigen step leaves."""
+        model, z = survey.model, survey.point.z
+        if self._uses_curvature and not model.bend and self.form.original(z) is not z:
+            model.bend = least_curvature(model.hessian, model.projector.jacobian)
 
     def _add_violation_hessian(self, survey: Survey) -> None:
         """The Lagrangian's Hessian is linear in the multipliers, so the objective's cancels."""

@@ -285,3 +285,11 @@ def test_it_steps_back_from_where_the_model_is_undefined():
 def test_bad_settings_are_named(settings, words):
     with pytest.raises(OptionError, match=words):
         solve(saddle().nlp, saddle().arguments, settings)
+
+
+def test_the_first_order_method_leaves_a_bound_that_should_be_released():
+    reference = ReferenceProblem({"x": x, "f": ca.sumsqr(x - 2)}, {"lbx": 0}, None, 1e-6)
+    method = Testbed(reference).algorithm(NAME, {})
+    method.form.start = np.array([-0.5, 2.0])  # the fold's vertex, where the gradient vanishes
+    path = [method.report(state).x for state in itertools.islice(states(method), 10)]
+    np.testing.assert_allclose([path[0], path[-1]], [[0, 2], [2, 2]], atol=1e-8)
