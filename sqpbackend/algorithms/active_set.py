@@ -62,6 +62,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
         self._restarts = RestartSchedule(self.problem, self.form, penalty)
         self._measures = settings.batches == "measured"
         self._identity = diagonal(np.ones(self.problem.n), self.problem.dense)
+        self._curvature = min(settings.least_curvature, settings.optimality_weight)
         odds = max(self.problem.n, 1) / settings.failure_probability
         self._bernstein = settings.batch_constant * math.log(odds)
 
@@ -137,8 +138,12 @@ class ActiveSet(Algorithm[ActiveSetState]):
         merit, sqp = self._set_penalty(state, optimality, system)
         dominant, higher = merit.gradient_parts(optimality)
         gradient = dominant + higher
+        if sqp is not None and settings.look_ahead:
+            bent = system.look_ahead(merit.active, sqp)
+            if bent is not None and self._descends(bent, gradient, merit):
+                return Search(bent.step, gradient, True)
         if sqp is not None:
-            allowed = 0.25 * min(settings.least_curvature, settings.optimality_weight) * sqp.size
+            allowed = 0.25 * self._curvature * sqp.size
             allowed = max(allowed, -settings.penalty_margin * float(dominant @ sqp.step))
             if higher @ sqp.step <= allowed:  # (29) does not hold
                 return Search(sqp.step, gradient, True)
@@ -149,20 +154,23 @@ class ActiveSet(Algorithm[ActiveSetState]):
     ) -> tuple[Merit, directions.SqpDirection | None]:
         """Lower eps until (27) and (28) hold. If no eps will do, give up the SQP direction."""
         settings, penalty = self.settings, state.penalty
-        curvature = min(settings.least_curvature, settings.optimality_weight)
         for _ in range(_REDUCTIONS):
             merit = Merit(state.point, penalty, state.boundary, settings.optimality_weight)
             dominant, higher = merit.gradient_parts(optimality)
             gradient = dominant + higher
             if merit.feasibility @ merit.feasibility <= (1 + _ROUND_OFF) * (gradient @ gradient):
                 sqp = system.direction(merit.active)
-                margin = settings.penalty_margin * merit.penalty_slope()
-                if sqp is None or dominant @ sqp.step <= -0.5 * curvature * sqp.size - margin:
+                if sqp is None or self._descends(sqp, dominant, merit):
                     state.penalty = penalty
                     return merit, sqp
             penalty /= settings.growth
             self.task.checkpoint()
         return self._merit(state, state.point), None
+
+    def _descends(self, sqp: directions.SqpDirection, gradient: Array, merit: Merit) -> bool:
+        """(28)."""
+        margin = self.settings.penalty_margin * merit.penalty_slope()
+        return bool(gradient @ sqp.step <= -0.5 * self._curvature * sqp.size - margin)
 
     def _fallback(
         self, state: ActiveSetState, merit: Merit, model: Matrix, gradient: Array
@@ -174,9 +182,11 @@ class ActiveSet(Algorithm[ActiveSetState]):
             free[:n] = ~self.form.is_blocked(state.point.x, -gradient[:n])
         if settings.fallback == "gradient" or directions.fills_in(state.point.jacobian):
             return -free * gradient
-        hessian = scaled(directions.generalised_hessian(merit, model), free, free)
         if settings.fallback == "newton":
+            hessian = scaled(directions.generalised_hessian(merit, model), free, free)
             return directions.regularised_newton(hessian, free * gradient, settings.least_curvature)
+        bending = self.form.row_hessian(state.point.x, np.add(*merit.forces()))
+        hessian = scaled(directions.generalised_hessian(merit, model, bending), free, free)
         floor = settings.least_curvature + state.damping * min(state.point.kkt_residual(), 1.0)
         return directions.convexified_newton(hessian, free * gradient, floor)
 
@@ -252,7 +262,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
 
     def _restart(self, state: ActiveSetState) -> None:
         point, form = state.point, self.form
-        self._restarts.begin(point)
+        self._restarts.begin(self._merit(state, point))
         form.rescale(point.x, point.estimate)
         point = form.point(point.x, np.zeros(point.values.size), point.estimate)
         state.point = form.point(point.x, directions.fitted_multipliers(point), point.estimate)

@@ -38,38 +38,66 @@ class CoupledSystem:
         """None if the system has no solution."""
         key = active.tobytes()
         if key not in self._solved:
-            self._solved[key] = self._solve(active)
+            step = self._step_within(active, self._walls, releases=False)
+            self._solved[key] = None if step is None else self._with_dual_step(step, active)
         return self._solved[key]
 
-    def _solve(self, active: Mask) -> SqpDirection | None:
-        optimality, point = self._optimality, self._optimality.point
-        held = active
+    def look_ahead(self, active: Mask, plain: SqpDirection) -> SqpDirection | None:
+        """Like `plain`, but stopping at the inactive rows that it crosses; None if it need not."""
+        point = self._optimality.point
+        crossed = self._crossed(plain.step[: point.x.size]) & ~active
+        if not crossed.any():
+            return None
+        step = self._step_within(active, ~active, releases=True, held=crossed)
+        return None if step is None else self._with_dual_step(step, active)
+
+    def _step_within(
+        self, active: Mask, barriers: Mask, releases: bool, held: Mask | bool = False
+    ) -> Array | None:
+        """(14a), solved again with the `barriers` that it crosses held at their limits."""
+        rows, step = active | held, None
         for _ in range(_HOLDING_ROUNDS):
-            step = self._primal_step(held)
-            if step is None:
-                return None
-            crossed = self._walls & ~held & (point.jacobian @ step > 0)
-            if not crossed.any():
+            solution = self._primal_step(rows, active)
+            if solution is None:
                 break
-            held = held | crossed
-        error = optimality.value - active * optimality.squares * point.multipliers
+            step, pulling = solution
+            following = rows | (barriers & self._crossed(step))
+            if releases:
+                following &= active | ~pulling
+            if (following == rows).all():
+                break
+            rows = following
+        return step
+
+    def _crossed(self, step: Array) -> Mask:
+        point = self._optimality.point
+        return point.values + point.jacobian @ step > 0
+
+    def _primal_step(self, held: Mask, active: Mask) -> tuple[Array, Mask] | None:
+        """(14a) on the `held` rows, and those of them whose multiplier comes out negative."""
+        point = self._optimality.point
+        rows, values = point.jacobian[np.flatnonzero(held)], point.values[held]
+        system = KktSystem(self._model, rows)
+        if not _factorize_convex(system):
+            return None
+        slope = point.residual - point.jacobian.T @ (point.multipliers * ~active)
+        step, multipliers = system.solve(-slope, -values)
+        miss = largest(rows @ step + values)
+        if not miss <= 1e-6 * largest(values) + 1e-10 * (1 + largest(step)):
+            return None
+        pulling = held.copy()
+        pulling[held] = multipliers < 0
+        return step, pulling
+
+    def _with_dual_step(self, step: Array, active: Mask) -> SqpDirection | None:
+        """(14b)."""
+        optimality = self._optimality
+        error = optimality.value - active * optimality.squares * optimality.point.multipliers
         dual_step = self._gram.solve(np.zeros(step.size), error + optimality.change(step))[1]
         size = float(step @ step + error @ error)
         if not np.isfinite(size + dual_step.sum()):
             return None
         return SqpDirection(np.concatenate((step, dual_step)), size)
-
-    def _primal_step(self, active: Mask) -> Array | None:
-        """(14a)."""
-        point = self._optimality.point
-        rows, values = point.jacobian[np.flatnonzero(active)], point.values[active]
-        system = KktSystem(self._model, rows)
-        if not _factorize_convex(system):
-            return None
-        slope = point.residual - point.jacobian.T @ (point.multipliers * ~active)
-        step = system.solve(-slope, -values)[0]
-        miss = largest(rows @ step + values)
-        return step if miss <= 1e-6 * largest(values) + 1e-10 * (1 + largest(step)) else None
 
 
 def fitted_multipliers(point: Point) -> Array:
@@ -90,15 +118,21 @@ def fills_in(jacobian: Matrix) -> bool:
     return bool(counts @ counts > 200_000 + 50 * pattern.nnz)
 
 
-def generalised_hessian(merit: Merit, model: Matrix) -> Matrix:
-    """(31)."""
+def generalised_hessian(merit: Merit, model: Matrix, bending: Matrix | None = None) -> Matrix:
+    """(31). With `bending`, the rows' Hessians times their forces, also the curvature that (31)
+    leaves out because it vanishes at a solution.
+    """
     point, active, dense = merit.point, merit.active, is_dense(model)
     jacobian, ones = point.jacobian, np.ones(point.x.size)
     rows = scaled(jacobian, active.astype(float), ones)
     stiff = model + rows.T @ scaled(rows, 1 / merit.softness, ones)
+    dual = -merit.softness * ~active
+    if bending is not None:
+        stiff = stiff + bending
+        dual[point.equations :] += merit.dual_curvature()
     gram = jacobian @ jacobian.T + diagonal(point.values**2 * ~active, dense)
     join = np.block if dense else sparse.block_array
-    saddle = join([[stiff, rows.T], [rows, diagonal(-merit.softness * ~active, dense)]])
+    saddle = join([[stiff, rows.T], [rows, diagonal(dual, dense)]])
     slopes = join([[model @ jacobian.T], [gram]])
     return saddle + merit.weight * (slopes @ slopes.T)
 

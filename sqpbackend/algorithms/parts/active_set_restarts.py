@@ -3,6 +3,9 @@
 The paper only ever lowers eps and raises nu, so one awkward point slows every later step.
 """
 
+import numpy as np
+
+from sqpbackend.algorithms.parts.augmented_lagrangian import Merit
 from sqpbackend.algorithms.parts.inequality_form import InequalityForm, Point
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import largest
@@ -24,19 +27,19 @@ class RestartSchedule:
         self._anchor: Point | None = None
         self._idle = 0
 
-    def begin(self, point: Point) -> None:
-        """Open a period at `point`. Raises Stop if the earlier ones show that it is hopeless."""
+    def begin(self, merit: Merit) -> None:
+        """Open a period at the merit's point. Raises Stop if earlier ones show that it is hopeless."""
         if self._anchor is not None:
-            self._review(point, self._anchor)
+            self._review(merit, self._anchor)
             self._period *= _PERIOD_GROWTH
-        self._anchor, self.steps_left = point, self._period
+        self._anchor, self.steps_left = merit.point, self._period
 
-    def _review(self, point: Point, anchor: Point) -> None:
-        excess = point.excess()
-        slope = point.jacobian.T @ excess
+    def _review(self, merit: Merit, anchor: Point) -> None:
+        point, force = merit.point, np.add(*merit.forces())
+        slope = point.jacobian.T @ force
         slope[self._form.is_blocked(point.x, -slope)] = 0.0
-        lags = largest(excess) > 1e-4 and point.violation > 0.5 * anchor.violation
-        if lags and self.penalty < 1e-5 and largest(slope) < 1e-4 * largest(excess):
+        lags = largest(point.excess()) > 1e-4 and point.violation > 0.5 * anchor.violation
+        if lags and self.penalty < 1e-5 and largest(slope) < 1e-4 * largest(force):
             raise infeasible(self._problem, point.x)
         penalty = self.penalty * (0.1 if lags else 10.0)
         self.penalty = min(max(penalty, 1e-10), self._largest_penalty)

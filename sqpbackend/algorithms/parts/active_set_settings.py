@@ -47,6 +47,9 @@ class ActiveSetSettings(Settings):
         True, FLAG, "Rescale, refit multipliers and reset eps and nu, at growing intervals."
     )
     keep_bounds: bool = option(True, FLAG, "Never evaluate the model outside its bounds.")
+    look_ahead: bool = option(
+        True, FLAG, "Stop the SQP step at inactive rows that it would cross, if it still descends."
+    )
     eager_boundary: bool = option(
         False, FLAG, "Raise nu for any trial point that needs it, not only for accepted ones."
     )
@@ -79,6 +82,7 @@ class ActiveSetSettings(Settings):
         "batches": "bernstein",
         "restarts": False,
         "keep_bounds": False,
+        "look_ahead": False,
         "eager_boundary": True,
         "max_step_length": math.inf,
         "initial_penalty": 1.0,

@@ -69,18 +69,30 @@ class Merit:
 
     def gradient_parts(self, optimality: Optimality) -> tuple[Array, Array]:
         """The dominant and the higher-order part (18), whose sum is the gradient (10)."""
-        point, k = self.point, self.point.equations
-        force = self.feasibility / self.softness
+        point, n = self.point, self.point.x.size
+        force, crowding = self.forces()
         higher = self.weight * optimality.pull(self.active * optimality.squares * point.multipliers)
         dominant = np.concatenate((point.residual + point.jacobian.T @ force, self.feasibility))
         dominant += self.weight * optimality.gradient - higher
-        size, n = self.feasibility[k:] @ force[k:], point.x.size
-        outside = point.padded(np.maximum(point.g, 0.0) ** 2)
-        higher[:n] += 1.5 * size / self._room * (point.jacobian.T @ outside)
-        higher[n + k :] += size / self._dual_size * point.lam
+        higher[:n] += point.jacobian.T @ crowding
+        higher[n + point.equations :] += self.dual_curvature() * point.lam
         return dominant, higher
+
+    def forces(self) -> tuple[Array, Array]:
+        """The penalty terms' derivatives by each row's value: directly, and through a(x)."""
+        crowding = 1.5 * self._size() / self._room * np.maximum(self.point.g, 0.0) ** 2
+        return self.feasibility / self.softness, self.point.padded(crowding)
+
+    def dual_curvature(self) -> float:
+        """The penalty terms' second derivative by each lambda, through q."""
+        return self._size() / self._dual_size
 
     def penalty_slope(self) -> float:
         """How fast the penalty terms fall along a step that meets the active rows."""
         w = self.feasibility * self.active
         return float(w @ (w / self.softness))
+
+    def _size(self) -> float:
+        """|w|^2 / (eps q)."""
+        k = self.point.equations
+        return float(self.feasibility[k:] @ (self.feasibility[k:] / self.softness[k:]))

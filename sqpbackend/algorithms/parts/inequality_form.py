@@ -107,13 +107,16 @@ class InequalityForm:
 
     def hessian(self, point: Point, batch: Batch) -> Matrix:
         """Of the Lagrangian."""
-        problem = self._problem
-        hessian = self.objective_weight * self._oracle.hessian(point.x, batch)
-        if problem.m:
-            lam_g = np.bincount(self._source, self._weights * point.multipliers, problem.m)
-            hessian = hessian + problem.constraint_hessian(
-                point.x, lam_g[: problem.m].astype(float)
-            )
+        of_objective = self.objective_weight * self._oracle.hessian(point.x, batch)
+        of_objective = finite_part(scaled(of_objective, self.units, self.units))
+        return of_objective + self.row_hessian(point.x, point.multipliers)
+
+    def row_hessian(self, x: Array, multipliers: Array) -> Matrix:
+        m = self._problem.m
+        if not m:
+            return self._nothing
+        lam_g = np.bincount(self._source, self._weights * multipliers, m)[:m].astype(float)
+        hessian = self._problem.constraint_hessian(x, lam_g)
         return finite_part(scaled(hessian, self.units, self.units))
 
     def jacobian_derivative(self, point: Point, direction: Array) -> Matrix:
