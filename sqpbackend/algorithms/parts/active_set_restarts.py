@@ -28,7 +28,7 @@ class RestartSchedule:
         self._idle = 0
 
     def begin(self, merit: Merit) -> None:
-        """Open a period at the merit's point. Raises Stop if earlier ones show that it is hopeless."""
+        """Open a period at the merit's point. Raises Stop if earlier ones show no hope."""
         if self._anchor is not None:
             self._review(merit, self._anchor)
             self._period *= _PERIOD_GROWTH

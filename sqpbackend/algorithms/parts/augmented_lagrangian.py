@@ -85,7 +85,7 @@ class Merit:
 
     def dual_curvature(self) -> float:
         """The penalty terms' second derivative by each lambda, through q."""
-        return self._size() / self._dual_size
+        return float(self._size() / self._dual_size)
 
     def penalty_slope(self) -> float:
         """How fast the penalty terms fall along a step that meets the active rows."""
