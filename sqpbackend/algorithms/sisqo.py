@@ -89,6 +89,7 @@ class SisqoSettings(settings.Settings):
     tau: float = option(0.1, POSITIVE, "First merit parameter.")
     xi: float = option(1.0, POSITIVE, "First ratio parameter.")
     sigma_u: float = option(0.1, FRACTION, "Share of the curvature that a step must gain, (13).")
+    epsilon_u: float = option(1e-25, POSITIVE, "Curvature below which H is modified, (16).")
     eta: float = option(0.1, FRACTION, "Share of the model's reduction that a step must keep.")
     beta: float = option(1.0, _UP_TO_ONE, "Factor of the step size.")
     beta_decay: float = option(0.0, NON_NEGATIVE, "Step k uses `beta / (k + 1)**beta_decay`.")
@@ -101,6 +102,7 @@ class SisqoSettings(settings.Settings):
         "batch": 1,
         "safeguards": False,
         "sigma_u": 1 - 1e-12,
+        "epsilon_u": 5e-9,
     }
 
 
@@ -132,7 +134,7 @@ class Sisqo(Algorithm[SisqoState]):
         self.form = EqualityForm(task, settings.safeguards, convex_folds=True)
         model = settings.hessian or self._affordable_hessian()
         self._hessians = None if model == "differences" else hessian_model(model, self.form)
-        self._solver = InexactSolver(settings.preconditioner, task.checkpoint)
+        self._solver = InexactSolver(settings.preconditioner, settings.epsilon_u, task.checkpoint)
         self._batches = None if settings.batch else BatchRule(task)
         self._kappa = min(settings.kappa, _EXACT_KAPPA) if settings.exact else settings.kappa
         self._rng = np.random.default_rng(0)

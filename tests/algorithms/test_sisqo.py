@@ -25,7 +25,7 @@ START = {"x0": [2, -1], "lbg": 0, "ubg": 0}
 
 
 def solver_for(jacobian, preconditioner="none"):
-    solver = InexactSolver(preconditioner, lambda: None)
+    solver = InexactSolver(preconditioner, 5e-9, lambda: None)
     solver.linearize(jacobian)
     return solver
 
@@ -156,6 +156,11 @@ def test_the_defaults_solve_the_control_problems(make):
     problem, exact = make(16), make(16, expected=True)
     solution, found = solve(problem.nlp, problem.arguments, {}, distribution=problem.distribution)
     assert found["success"] and kkt_error(exact.nlp, solution, exact.arguments) <= 3e-6
+
+
+def test_an_unbounded_problem_is_called_so():
+    _, found = solve({"x": x, "f": x[0], "g": x[1]}, START, {})
+    assert found["return_status"] == "Diverging_Iterates"
 
 
 def test_without_a_preconditioner_a_step_factorises_nothing(monkeypatch):

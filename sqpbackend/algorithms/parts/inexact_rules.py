@@ -11,7 +11,6 @@ from sqpbackend.linalg.krylov import norm
 
 SIGMA_C = KAPPA_U = KAPPA_V = 0.1
 KAPPA_RHO = KAPPA_R = 100.0
-EPSILON_U = 5e-9
 EPSILON_R = 1 - 1e-4
 EPSILON_TAU = EPSILON_XI = 0.01
 _STRETCH = 1.1
@@ -29,16 +28,13 @@ class Direction:
     normal_gain: float  # |c| - |c + J v|
     tangential_length: float  # |u|
     curvature: float  # u' H u
+    floored_curvature: float  # the maximum in (13)
     tangential_model: float  # (g + H v)' u + u' H u / 2
     slope: float  # g' d
     gain: float  # |c| - |c + J d|
     dual_residual: float  # |rho| of (12)
     primal_residual: float  # |r| of (12)
     kkt_residual: float  # the minimum in (14)
-
-    @property
-    def floored_curvature(self) -> float:
-        return max(self.curvature, EPSILON_U * self.tangential_length * self.tangential_length)
 
     @property
     def is_mostly_normal(self) -> bool:

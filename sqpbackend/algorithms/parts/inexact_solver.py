@@ -44,14 +44,18 @@ class InexactSolver:
     Unless `factorizes`, the matrices are only multiplied with vectors.
     """
 
-    def __init__(self, preconditioner: Any, checkpoint: Callable[[], None]) -> None:
-        self._choice, self._checkpoint = preconditioner, checkpoint
+    def __init__(
+        self, preconditioner: Any, epsilon_u: float, checkpoint: Callable[[], None]
+    ) -> None:
+        self._choice, self._epsilon_u, self._checkpoint = preconditioner, epsilon_u, checkpoint
         self.factorizes = preconditioner == "schur"
         self.minres_iterations = 0
+        self._projector: Projector | None = None
 
     def linearize(self, jacobian: Matrix) -> None:
         self._jacobian, self._transposed = jacobian, jacobian.T
-        self._projector: Projector | None = None
+        if self._projector is not None and (self._projector.jacobian != jacobian).sum():
+            self._projector = None  # linear constraints keep their factors
 
     def normal_step(self, c: Array, tolerance: float, floor: float, radius: float) -> Array:
         """CG on (5), as in section 4.1, so that the Cauchy decrease (6) holds."""
@@ -108,6 +112,7 @@ class InexactSolver:
                 normal_gain=normal_gain,
                 tangential_length=norm(u),
                 curvature=curvature,
+                floored_curvature=max(curvature, self._epsilon_u * float(u.dot(u))),
                 tangential_model=float(pull.dot(u)) + curvature / 2,
                 slope=float(gradient.dot(d)),
                 gain=decrease(c, change),
