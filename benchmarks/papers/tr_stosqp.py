@@ -143,7 +143,7 @@ def logistic_regression(plan: Plan, folder: Path, figures: Path) -> None:
 
 
 def iteration_cost() -> None:
-    """Whole solves of noisy HS79, screening included, against one call for the gradient."""
+    """The driver's median iteration on noisy HS79, against one plain call for the gradient."""
     problem, xi, at = PROBLEMS["hs79"](), ca.SX.sym("xi", 5), np.ones(5)
     x = problem.nlp["x"]
     nlp = {**problem.nlp, "xi": xi, "f": problem.nlp["f"] + 0.1 * ca.dot(xi, x)}
@@ -155,12 +155,14 @@ def iteration_cost() -> None:
         "default, batch=32": {"batch": 32},
         "default": {},
     }.items():
-        options = {"algorithm": "tr_stosqp", "tr_stosqp": options, "tol": 1e-3, "max_iter": 1000}
+        options = {"algorithm": "tr_stosqp", "tr_stosqp": options, "tol": 2e-3, "max_iter": 500}
         options |= {"print_level": 0, "distribution": lambda rng, k: rng.standard_normal((k, 5))}
         solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
-        solve = timeit.Timer(lambda s=solver: s(**problem.arguments), timer=time.process_time)
-        seconds, stats = min(solve.repeat(3, 1)), solver.stats()
-        each = seconds / stats["iter_count"]
+        each = math.inf
+        for _ in range(3):
+            solver(**problem.arguments)
+            stats = solver.stats()
+            each = min(each, float(np.median(np.diff(stats["iterations"]["t_wall"]))))
         rows.append([label, stats["iter_count"], stats["success"], round(1e6 * each), each / call])
     print(f"Cost of an iteration on five variables; a plain call takes {1e6 * call:.0f} us:")
     print_table(["settings", "iterations", "solved", "microseconds", "plain calls"], rows)
