@@ -1,10 +1,10 @@
 """Stochastic SQP for CasADi and Pyomo models whose objective is an expectation."""
 
-from sqpbackend import plugin
+from sqpbackend import plugin, report
 from sqpbackend.algorithms import register_algorithm
 from sqpbackend.distributions import Scenarios
 from sqpbackend.errors import ModelError, OptionError
-from sqpbackend.frontends.casadi import nlpsol
+from sqpbackend.frontends.casadi import nlpsol, opti_solver
 from sqpbackend.frontends.pyomo import declare_random
 
 __all__ = [
@@ -13,6 +13,8 @@ __all__ = [
     "Scenarios",
     "declare_random",
     "nlpsol",
+    "opti_solver",
     "plugin",
     "register_algorithm",
+    "report",
 ]

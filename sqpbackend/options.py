@@ -62,6 +62,12 @@ class Options:
         "0 is silent, 1 to 4 print the closing summary, 5 adds the iteration table, 6 prints "
         "every row of a long table.",
     )
+    progress: bool | None = option(
+        None,
+        FLAG,
+        "Show a progress bar. By default it appears after two seconds in a terminal or notebook, "
+        "unless `print_level` is 0.",
+    )
     compile: bool = option(
         True, FLAG, "Evaluate batches with compiled vector code where that is possible and pays."
     )

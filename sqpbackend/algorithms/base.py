@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from sqpbackend import settings
 from sqpbackend.accuracy import Accuracy
 from sqpbackend.arrays import Array
-from sqpbackend.oracle import Estimate, Oracle
+from sqpbackend.oracle import Batch, Estimate, Oracle
 from sqpbackend.problem import Problem
 
 State = TypeVar("State")
@@ -39,6 +39,7 @@ class Iterate:
     lam_g: Array | None = None
     lam_x: Array | None = None
     noise: float = 0.0  # how wrong `error` may be through sampling
+    sample: Batch | None = None  # the draws to which `x` was fitted, if there are such
     samples_needed: float = 0.0  # a low estimate of what finishing will take, if known
 
 

@@ -11,27 +11,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend import settings
-from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise, growth_needed
+from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise
 from sqpbackend.algorithms.base import Algorithm, Iterate
 from sqpbackend.algorithms.parts.curvature import Curvature
-from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp
-from sqpbackend.algorithms.parts.iterates import NoProgress, Point
+from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp, Temper
+from sqpbackend.algorithms.parts.iterates import NoProgress, Point, first_finite
+from sqpbackend.algorithms.parts.sample_schedule import TRUSTED_BATCH, SampleSchedule
 from sqpbackend.algorithms.parts.starting import infeasible, invalid_number, pushed_inside
-from sqpbackend.arrays import Array, largest
-from sqpbackend.linalg.matrices import diagonal, entries
+from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.linalg.matrices import diagonal
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.problem.kkt_point import bound_multipliers
 from sqpbackend.settings import POSITIVE, one_of, option, whole_number
 from sqpbackend.status import Status, Stop
 
-_REPLICATES = 8
-_CHEAP_OPERATIONS = 2 * 10**6  # a pass this small costs no more than the step that follows it
-_STAGE_STEPS = 50
-_POLISHING_STEPS = 20
-_TRUSTED_BATCH = 4096
+_STAGE_STEPS, _POLISHING_STEPS, _IDLE_STEPS = 50, 20, 10
 _LEAST_CAUTION = 3.0
 _FAR = 1e12
-_RESTART_RADII = (0.1, 100.0, 1.0)
+_RESTARTS = (
+    Temper(1e6, funnel=1e5),
+    Temper(0.1, scatter=0.2, feasibility_first=True),
+    Temper(10.0, funnel=100.0, scatter=0.5, patient=True),
+)
 
 
 @dataclass(frozen=True)
@@ -52,23 +53,29 @@ class RaSqpSettings(settings.Settings):
 
 
 @dataclass
-class RaSqpState:
-    point: Point
+class Stage:
+    """The work on one sample."""
+
     batch: Batch
-    sqp: FunnelSqp
-    curvature: Curvature
-    anchor: Point  # where work on this sample began
-    lam_x: Array
-    error: float = math.inf
-    steps: int = 0  # on this sample
-    idle_steps: int = 0  # in a row without lowering the error or moving
+    anchor: Point  # where it began
+    steps: int = 0
+    idle_steps: int = 0  # in a row that hardly moved
     polishing_steps: int = 0
+    caution: float = _LEAST_CAUTION  # damping, in standard errors of the gradient
     stuck: NoProgress | None = None
     solved: bool = False  # whether this sample has no more to tell
     growth: float = 1.0  # by which it must still grow
-    caution: float = _LEAST_CAUTION  # damping, in standard errors of the gradient
-    least_count: float = 0.0  # that a failed test has shown to be needed
-    first_noise: tuple[int, float] | None = None  # a small sample's size and noise
+
+
+@dataclass
+class RaSqpState:
+    point: Point
+    stage: Stage
+    sqp: FunnelSqp
+    curvature: Curvature
+    schedule: SampleSchedule
+    lam_x: Array
+    error: float = math.inf
     restarts: int = 0
     least_infeasible: Point | None = None
 
@@ -78,238 +85,188 @@ class RaSqp(Algorithm[RaSqpState]):
     default_max_iter = 3000
 
     def start(self) -> RaSqpState:
-        problem = self.problem
-        batch = self._draw(self.settings.initial_batch)
+        problem, schedule = self.problem, SampleSchedule(self.task, self.settings.max_growth)
+        batch = schedule.draw(self.settings.initial_batch)
         warm = problem.lam_x0.any() or problem.lam_g0.any()
-        inside = pushed_inside(problem, problem.x0)
-        point = self._first_finite([problem.x0, inside] if warm else [inside, problem.x0], batch)
-        held = (problem.x0 >= problem.ubx).astype(int) - (problem.x0 <= problem.lbx)
-        held = np.where(problem.lam_x0, np.sign(problem.lam_x0), held).astype(int) * bool(warm)
-        sqp = FunnelSqp(self.task, point, problem.lam_g0, held, self.settings.initial_radius, False)
+        starts = [problem.x0, pushed_inside(problem, problem.x0)]
+        point = first_finite(self.task, starts if warm else starts[::-1], batch)
+        held = np.sign(bound_multipliers(problem, point.x, -problem.lam_x0)).astype(int)
+        sqp = FunnelSqp(
+            self.task, point, problem.lam_g0, held, Temper(self.settings.initial_radius)
+        )
         curvature = Curvature(self.task, self.settings.hessian)
-        return self._review(RaSqpState(point, batch, sqp, curvature, point, problem.lam_x0))
+        stage = Stage(batch, point)
+        return self._review(RaSqpState(point, stage, sqp, curvature, schedule, problem.lam_x0))
 
     def step(self, state: RaSqpState) -> RaSqpState:
-        if state.solved and not state.batch.exact:
-            self._enlarge(state)
-        elif state.stuck is not None:
-            self._restart(state, state.stuck)
+        if state.stage.solved and not state.stage.batch.exact:
+            self._enlarge(state, state.stage.growth)
+        elif state.stage.stuck is not None:
+            self._restart(state, state.stage.stuck)
             return self._review(state)
-        before, batch = state.point, state.batch
-        hessian = state.curvature.lagrangian(before, state.sqp.lam_g, batch)
-        if not batch.exact and (self.problem.dense or state.steps >= 3):
-            # Noise alone should not carry the point far along a direction with no curvature.
-            damping = (
-                state.caution
-                * before.estimate.gradient_spread.error
-                / state.sqp.region.typical(before.x)
-            )
-            hessian = hessian + diagonal(damping, self.problem.dense)
-        try:
-            state.point = state.sqp.step(before, hessian, lambda x: self._objective(x, batch))
-        except NoProgress as stuck:
-            state.stuck = stuck
-        state.curvature.learn(before, state.point, state.sqp.lam_g, batch)
-        state.steps += 1
-        gain = before.estimate.value - state.point.estimate.value
-        by_chance = np.linalg.norm(
-            before.estimate.gradient_spread.error * (state.point.x - before.x)
-        )
-        chasing_noise = abs(gain) < 3 * by_chance and state.steps > 2
-        state.caution = max(_LEAST_CAUTION, state.caution * (4 if chasing_noise else 0.5))
-        moved = largest((state.point.x - before.x) / state.sqp.region.typical(before.x))
-        state.idle_steps = state.idle_steps + 1 if moved < 1e-9 else 0
-        if state.idle_steps > 10:
-            state.stuck = NoProgress()
-        if largest(state.point.x) > _FAR and not batch.exact and batch.count < _TRUSTED_BATCH:
-            # A small sample can be unbounded when the expectation is not.
-            state.point, state.growth = state.anchor, self.settings.max_growth
-            self._enlarge(state)
-            state.sqp.region.radius = self.settings.initial_radius
+        self._step_on_sample(state)
+        if largest(state.point.x) > _FAR:
+            self._doubt_divergence(state)
         return self._review(state)
 
     def report(self, state: RaSqpState) -> Iterate:
-        point, batch = state.point, state.batch
-        needed = 0.0
-        if state.solved and self.task.accuracy.sampled and batch.count >= _TRUSTED_BATCH:
-            tolerance = self.task.accuracy.tolerance(point.estimate)
-            least = growth_needed(point.estimate, tolerance, self._best_rate(state))
-            needed = 2 * least * batch.count if least > 2 else 0.0
+        estimate, stage = state.point.estimate, state.stage
         return Iterate(
-            point.x,
-            point.estimate.value,
-            largest(self.problem.excess(point.g)),
+            state.point.x,
+            estimate.value,
+            largest(self.problem.excess(state.point.g)),
             state.error,
-            batch.count,
-            ready=state.solved and state.growth <= 1,
+            stage.batch.count,
+            ready=stage.solved and stage.growth <= 1,
             lam_g=state.sqp.lam_g,
             lam_x=state.lam_x,
-            noise=gradient_noise(point.estimate),
-            samples_needed=needed,
+            noise=gradient_noise(estimate),
+            sample=stage.batch,
+            samples_needed=state.schedule.samples_needed(estimate) if stage.solved else 0.0,
         )
 
     def after_failed_test(
         self, state: RaSqpState, estimate: Estimate, tolerance: float
     ) -> RaSqpState:
-        """The test's draws may have shown variation that this sample lacks."""
-        needed = growth_needed(estimate, tolerance, self.oracle.sampler.rate) * estimate.count
-        state.least_count = max(2.0 * state.batch.count, needed)
-        state.growth = state.least_count / state.batch.count
+        state.schedule.after_failed_test(estimate, tolerance, state.stage.batch.count)
+        state.stage.growth = state.schedule.growth(state.point.estimate)
         return state
+
+    def _step_on_sample(self, state: RaSqpState) -> None:
+        before, stage, sqp = state.point, state.stage, state.sqp
+
+        def objective(x: Array) -> Estimate:
+            return self.oracle.gradient(x, stage.batch, spread=True)
+
+        try:
+            state.point = sqp.step(before, self._hessian(state), objective)
+        except NoProgress as stuck:
+            stage.stuck = stuck
+        state.curvature.learn(before, state.point, sqp.lam_g, stage.batch)
+        stage.steps += 1
+        step = state.point.x - before.x
+        gain = before.estimate.value - state.point.estimate.value
+        by_chance = np.linalg.norm(before.estimate.gradient_spread.error * step)
+        chasing_noise = abs(gain) < 3 * by_chance and stage.steps > 2
+        stage.caution = max(_LEAST_CAUTION, stage.caution * (4 if chasing_noise else 0.5))
+        is_idle = largest(step / sqp.region.typical(before.x)) < 1e-9
+        stage.idle_steps = stage.idle_steps + 1 if is_idle else 0
+        if stage.idle_steps > _IDLE_STEPS:
+            stage.stuck = NoProgress(sqp.region.invalid)
+
+    def _doubt_divergence(self, state: RaSqpState) -> None:
+        """Running off shows nothing if the point is infeasible, or the sample small."""
+        stage, region = state.stage, state.sqp.region
+        if region.violation(state.point.g) > 0.1 and state.restarts < len(_RESTARTS):
+            self._restart(state, NoProgress())
+        elif not stage.batch.exact and stage.batch.count < TRUSTED_BATCH:
+            state.point, region.radius = stage.anchor, self.settings.initial_radius
+            self._enlarge(state, math.inf)
+
+    def _hessian(self, state: RaSqpState) -> Matrix:
+        """Damped, so that noise does not carry the point far where there is no curvature."""
+        point, stage = state.point, state.stage
+        hessian = state.curvature.lagrangian(point, state.sqp.lam_g, stage.batch)
+        # Sparse factors are worth keeping, and a changing diagonal would spoil that.
+        if stage.batch.exact or not (self.problem.dense or stage.steps >= 3):
+            return hessian
+        damping = stage.caution * point.estimate.gradient_spread.error
+        return hessian + diagonal(damping / state.sqp.region.typical(point.x), self.problem.dense)
 
     def _review(self, state: RaSqpState) -> RaSqpState:
         """Measure the point, and decide whether the sample is solved and whether it must grow."""
-        problem, point, accuracy = self.problem, state.point, self.task.accuracy
-        estimate, lam_g = point.estimate, state.sqp.lam_g
-        residual = estimate.gradient + point.jacobian.T @ lam_g
+        problem, point, stage, accuracy = self.problem, state.point, state.stage, self.task.accuracy
+        residual = point.estimate.gradient + point.jacobian.T @ state.sqp.lam_g
         state.lam_x = bound_multipliers(problem, point.x, residual)
-        slackness = problem.complementarity(point.x, point.g, state.lam_x, lam_g)
+        slackness = problem.complementarity(point.x, point.g, state.lam_x, state.sqp.lam_g)
         state.error = max(largest(residual + state.lam_x), slackness)
         feasible = problem.is_feasible(point.x, point.g, point.jacobian, accuracy.constr_viol_tol)
-        tolerance = accuracy.tolerance(estimate)
-        if state.batch.exact:
-            state.growth = 1.0
-            state.solved = feasible and state.error <= tolerance and self._is_polished(state)
-            return state
-        state.growth = self._growth(state, tolerance)
-        state.solved = self._is_sample_solved(state, residual + state.lam_x, tolerance, feasible)
+        tolerance = accuracy.tolerance(point.estimate)
+        if stage.batch.exact:
+            stage.solved = feasible and state.error <= tolerance and self._is_polished(state)
+        else:
+            stage.growth = state.schedule.growth(point.estimate)
+            stage.solved = self._is_sample_solved(
+                state, residual + state.lam_x, tolerance, feasible
+            )
         return state
 
     def _is_sample_solved(
         self, state: RaSqpState, residual: Array, tolerance: float, feasible: bool
     ) -> bool:
-        estimate, is_last = state.point.estimate, state.growth <= 1
-        spread = estimate.gradient_spread
+        estimate, stage = state.point.estimate, state.stage
+        spread, is_last = estimate.gradient_spread, stage.growth <= 1
         noise = gradient_noise(estimate) + largest(spread.influence)
-        if state.stuck is not None or state.steps >= _STAGE_STEPS:
+        if stage.stuck is not None or stage.steps >= _STAGE_STEPS:
             # Kinks in a sample can keep its error from falling, but only so far above the noise.
             if feasible and state.error <= (tolerance if is_last else 10 * noise):
                 return True
-            if state.stuck is not None:
-                return feasible and state.batch.count < _TRUSTED_BATCH
+            if stage.stuck is not None:
+                return feasible and stage.batch.count < TRUSTED_BATCH
         if not (feasible or (not is_last and state.sqp.region.violation(state.point.g) <= 1e-4)):
             return False
         goal = 0.2 * tolerance if is_last else max(0.5 * noise, 0.2 * tolerance)
-        if state.steps >= 3:  # what is left may be noise along a direction with no curvature
+        if stage.steps >= 3:  # what is left may be noise along a direction with no curvature
             goal = max(goal, 1.3 * noise)
         # The largest entry says nothing of variables in other units, so look at each as well.
         allowed = np.maximum(4 * spread.error, 0.2 * NOISE_TOLERANCE * spread.deviation)
         is_noise = bool((np.abs(residual) <= np.where(allowed > 0, allowed, 0.1 * goal)).all())
         is_strict = is_last and self.task.accuracy.tol is None
-        settled = is_noise or state.steps >= 8 or not (is_strict or state.sqp.was_cut_short)
+        settled = is_noise or stage.steps >= 8 or not (is_strict or state.sqp.was_cut_short)
         return state.error <= goal and settled
-
-    def _growth(self, state: RaSqpState, tolerance: float) -> float:
-        estimate, sampler = state.point.estimate, self.oracle.sampler
-        if sampler.population is not None:
-            return sampler.population / state.batch.count
-        growth = growth_needed(estimate, tolerance, min(sampler.rate, self._best_rate(state)))
-        growth = max(growth, state.least_count / state.batch.count)
-        if self.task.accuracy.tol is None:
-            # The default's absolute floor says nothing about a model in small units.
-            relative = NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation)
-            affordable = 100 * _CHEAP_OPERATIONS / (state.batch.count * self._cost())
-            if relative > 1e-9 * largest(estimate.gradient):
-                wanted = growth_needed(estimate, relative, sampler.rate)
-                growth = max(growth, min(wanted, affordable / 2))
-        return growth
-
-    def _best_rate(self, state: RaSqpState) -> float:
-        """The fastest that noise may yet fall. Sobol points gain nothing on some integrands."""
-        best, noise = self.oracle.sampler.best_rate, gradient_noise(state.point.estimate)
-        if state.first_noise is None or not (noise and state.first_noise[1]):
-            return best
-        count, first = state.first_noise
-        if state.batch.count < 16 * count:
-            return best
-        seen = math.log(3 * first / noise) / math.log(state.batch.count / count)
-        return min(max(seen, 0.5), best)
 
     def _is_polished(self, state: RaSqpState) -> bool:
         """Without `tol`, go on while steps move: a small gradient may be a matter of units."""
-        if self.task.accuracy.tol is not None or state.stuck is not None:
+        stage = state.stage
+        stage.polishing_steps += 1
+        if self.task.accuracy.tol or stage.stuck or stage.polishing_steps > _POLISHING_STEPS:
             return True
-        state.polishing_steps += 1
-        if state.polishing_steps > _POLISHING_STEPS:
-            return True
-        hessian = state.curvature.lagrangian(state.point, state.sqp.lam_g, state.batch)
-        qp, solution = state.sqp.propose(state.point, hessian)
+        qp, solution = state.sqp.propose(state.point, self._hessian(state))
         if solution is None:
             return True
-        x = np.abs(state.point.x)
-        gain = abs(qp.value(solution.step))
-        progress = abs(state.point.estimate.value) + abs(state.anchor.estimate.value)
-        return bool((np.abs(solution.step) <= 1e-7 * x + 1e-10).all() or gain <= 1e-15 * progress)
+        is_tiny = (np.abs(solution.step) <= 1e-7 * np.abs(state.point.x) + 1e-10).all()
+        size = abs(state.point.estimate.value) + abs(stage.anchor.estimate.value)
+        return bool(is_tiny or abs(qp.value(solution.step)) <= solution.precision * size)
 
-    def _enlarge(self, state: RaSqpState) -> None:
-        if state.first_noise is None and state.batch.count >= _TRUSTED_BATCH:
-            state.first_noise = state.batch.count, gradient_noise(state.point.estimate)
-        most = self.settings.max_growth
-        growth = max(1.2 * state.growth, 2.0)
-        if growth > most:  # leave the long jump for last, when the point is already close
-            growth = min(max(growth / most, 4), most)
-        if self.oracle.population is not None and state.growth <= 4 * most:
-            growth = 2 * state.growth
-        state.batch = self._draw(math.ceil(state.batch.count * growth))
+    def _enlarge(self, state: RaSqpState, growth: float) -> None:
+        batch = state.schedule.larger(state.point.estimate, growth)
         # A point that suited the small sample can lie outside the domain of the larger one.
-        here, back = state.point.x, state.anchor.x
+        here, back = state.point.x, state.stage.anchor.x
         retreat = [here + share * (back - here) for share in (0.0, 0.1, 0.5, 1.0)]
-        state.point = self._first_finite([*retreat, self.problem.x0], state.batch)
-        state.anchor, state.steps, state.idle_steps, state.stuck = state.point, 0, 0, None
-        state.caution = _LEAST_CAUTION
+        state.point = first_finite(self.task, [*retreat, self.problem.x0], batch)
+        state.stage = Stage(batch, state.point)
         state.sqp.reopen()
 
     def _restart(self, state: RaSqpState, stuck: NoProgress) -> None:
         """Begin again along another path, since a dead end is often only local."""
-        problem, point = self.problem, state.point
+        problem, point, batch = self.problem, state.point, state.stage.batch
         violation = largest(problem.excess(point.g))
         least = state.least_infeasible
         if least is None or violation < largest(problem.excess(least.g)):
             state.least_infeasible = least = point
         feasible = violation <= self.task.accuracy.constr_viol_tol
-        if state.restarts == len(_RESTART_RADII) or (feasible and state.restarts):
-            if stuck.invalid is not None:
-                raise invalid_number(self.task, stuck.invalid, state.batch)
-            if largest(problem.excess(least.g)) > 100 * self.task.accuracy.constr_viol_tol:
-                raise infeasible(problem, least.x)
-            raise Stop(Status.STALLED, f"No step improves on a KKT error of {state.error:.1e}.")
+        if state.restarts == len(_RESTARTS) or (feasible and state.restarts):
+            raise self._dead_end(state, stuck, least)
+        temper = _RESTARTS[state.restarts]
         if not feasible:
             jitter = np.random.default_rng(state.restarts).uniform(-1, 1, problem.n)
-            x = problem.x0 + 0.1 * state.restarts**2 * jitter * state.sqp.region.typical(problem.x0)
+            x = problem.x0 + temper.scatter * jitter * state.sqp.region.typical(problem.x0)
             x = pushed_inside(problem, np.clip(x, problem.lbx, problem.ubx))
-            state.point = self._first_finite([x, point.x], state.batch)
-        radius, held = _RESTART_RADII[state.restarts], np.zeros(problem.n, dtype=int)
-        state.sqp = FunnelSqp(
-            self.task,
-            state.point,
-            np.zeros(problem.m),
-            held,
-            radius,
-            state.restarts + 1 == len(_RESTART_RADII),
-        )
-        state.restarts, state.idle_steps, state.stuck = state.restarts + 1, 0, None
+            state.point = first_finite(self.task, [x, point.x], batch)
+        held = np.zeros(problem.n, dtype=int)
+        state.sqp = FunnelSqp(self.task, state.point, np.zeros(problem.m), held, temper)
+        state.stage, state.restarts = Stage(batch, state.stage.anchor), state.restarts + 1
 
-    def _draw(self, count: int) -> Batch:
-        sampler = self.oracle.sampler
-        if sampler.population is not None and (
-            4 * count > sampler.population or sampler.population * self._cost() < _CHEAP_OPERATIONS
-        ):
-            return sampler.whole()
-        return sampler.draw_evenly(count, _REPLICATES)
-
-    def _cost(self) -> int:
-        return max(self.oracle.kernel.operations, 1) + 30 * self.oracle.functions.model.random_count
-
-    def _objective(self, x: Array, batch: Batch) -> Estimate:
-        return self.oracle.gradient(x, batch, spread=True)
-
-    def _first_finite(self, candidates: list[Array], batch: Batch) -> Point:
-        for index, x in enumerate(candidates):
-            if any(np.array_equal(x, earlier) for earlier in candidates[:index]):
-                continue
-            g, jacobian = self.problem.constraints(x), self.problem.jacobian(x)
-            if np.isfinite(g).all() and np.isfinite(entries(jacobian)).all():
-                estimate = self._objective(x, batch)
-                if estimate.is_finite:
-                    return Point(x, g, jacobian, estimate)
-        raise invalid_number(self.task, candidates[0], batch)
+    def _dead_end(self, state: RaSqpState, stuck: NoProgress, least_infeasible: Point) -> Stop:
+        if stuck.invalid is not None:
+            return invalid_number(self.task, stuck.invalid, state.stage.batch)
+        violation = largest(self.problem.excess(least_infeasible.g))
+        if violation > 100 * self.task.accuracy.constr_viol_tol:
+            return infeasible(self.problem, least_infeasible.x)
+        detail = f"No step improves on a KKT error of {state.error:.1e}."
+        if state.curvature.has_kinks:
+            detail += (
+                " Finitely many outcomes leave the kinks in the expectation, so its gradient may "
+                "not vanish anywhere; the point may well be optimal."
+            )
+        return Stop(Status.STALLED, detail)

@@ -1,5 +1,6 @@
-"""Judging points out of sample."""
+"""Judging points out of sample, and the uncertainty of a solution."""
 
-from sqpbackend.analysis.point import PointEstimate, estimate_point
+from sqpbackend.analysis.findings import Comparison, PointEstimate
+from sqpbackend.analysis.study import Study
 
-__all__ = ["PointEstimate", "estimate_point"]
+__all__ = ["Comparison", "PointEstimate", "Study"]

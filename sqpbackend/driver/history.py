@@ -6,7 +6,7 @@ from typing import Any
 from sqpbackend.algorithms import Iterate
 from sqpbackend.arrays import largest
 
-COLUMNS = ("iter", "obj", "inf_pr", "inf_du", "d_norm", "batch", "n_samples", "t_wall")
+COLUMNS = ("iter", "obj", "inf_pr", "inf_du", "d_norm", "batch", "n_samples", "t_wall", "noise")
 
 
 class History:
@@ -29,6 +29,7 @@ class History:
             iterate.batch,
             samples,
             seconds,
+            iterate.noise,
         )
         self.rows.append(row)
         self.latest = iterate

@@ -33,8 +33,7 @@ def refuse_jumps(task: Task, x: Array) -> None:
     direction = np.random.default_rng(0).uniform(0.5, 1, x.size) * np.resize([1, 1, -1], x.size)
     reach = _REACH * direction * np.maximum(1.0, np.abs(x))
     first, last = (np.clip(x + side * reach, problem.lbx, problem.ubx) for side in (-1, 1))
-    batch = oracle.draw(_DRAWS)
-    draws, _ = batch.load(*next(batch.chunks()))
+    draws, _ = next(oracle.draw(_DRAWS).loaded())
 
     def values(share: float, rows: Array) -> Array:
         return oracle.each_value(first + share * (last - first), rows)

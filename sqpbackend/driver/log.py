@@ -5,13 +5,15 @@ from typing import Any, TextIO
 import numpy as np
 
 from sqpbackend.algorithms import Task
+from sqpbackend.driver.progress import Progress
 
 _TABLE_LEVEL, _EVERY_ROW_LEVEL = 5, 6
 _HEADING = "  iter    objective    inf_pr   inf_du    ||d||      batch      samples"
 
 
 class Log:
-    def __init__(self, stream: TextIO, level: int) -> None:
+    def __init__(self, stream: TextIO, level: int, progress: Progress) -> None:
+        self._progress = progress
         self._stream, self._level = stream, level
         self._printed = 0
         self._skipped: tuple | None = None
@@ -81,4 +83,5 @@ class Log:
         self._write(f"{label:.<32}: {value}")
 
     def _write(self, line: str) -> None:
-        print(line, file=self._stream, flush=True)
+        with self._progress.hidden():
+            print(line, file=self._stream, flush=True)

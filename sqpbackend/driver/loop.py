@@ -12,6 +12,7 @@ from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
 from sqpbackend.driver.history import COLUMNS, History
 from sqpbackend.driver.jumps import refuse_jumps
 from sqpbackend.driver.log import Log
+from sqpbackend.driver.progress import Progress
 from sqpbackend.driver.result import ADVICE, Result
 from sqpbackend.driver.stopping import Assessment, StoppingTest
 from sqpbackend.options import Options
@@ -41,6 +42,8 @@ def run(
         except (Stop, KeyboardInterrupt) as stop:
             ending = stop if isinstance(stop, Stop) else Stop(Status.USER_STOP, "Interrupted.")
             assessment = solve.measure_best(ending.status)
+        finally:
+            solve.progress.close()
         result = solve.conclude(assessment, ending)
     if options.error_on_fail and result.status is not Status.SOLVED:
         raise SolveFailed(result)
@@ -70,17 +73,18 @@ class _Solve:
     ) -> None:
         self.problem, self.oracle, self.options, self.sense = problem, oracle, options, sense
         self.budget = Budget(options, oracle, started)
-        oracle.watch = self.budget.check
+        self.progress = Progress(options)
+        oracle.watch = self._watch if self.progress.is_wanted else self.budget.check
         sampled = oracle.population is None
         accuracy = Accuracy(options.tol, options.constr_viol_tol, options.confidence, sampled)
-        self.task = Task(problem, oracle, accuracy, self.budget.check)
+        self.task = Task(problem, oracle, accuracy, lambda: oracle.watch(0))
         kind = find_algorithm(options.algorithm)
         if not kind.takes_inequalities:
             problem.refuse_inequalities(f"Algorithm {options.algorithm!r}")
         self.algorithm: Algorithm = kind(self.task, options.settings)
         self.test = StoppingTest(self.task, self.budget)
         self.history = History(sense, options.constr_viol_tol)
-        self.log = Log(stream, options.print_level)
+        self.log = Log(stream, options.print_level, self.progress)
         self._screen_iteration = self._screen_samples = 0
 
     def iterate(self) -> Assessment:
@@ -120,6 +124,10 @@ class _Solve:
                 raise
             iteration += 1
 
+    def _watch(self, samples: int) -> None:
+        self.budget.check(samples)
+        self.progress.tick(self.oracle.samples)
+
     def _is_screen_due(self, iteration: int) -> bool:
         """At geometric intervals of iterations or samples, so that screening stays a small cost."""
         return iteration >= self._screen_iteration or self.oracle.samples > self._screen_samples
@@ -133,6 +141,8 @@ class _Solve:
     def _record(self, iterate: Iterate) -> None:
         row = self.history.record(iterate, self.oracle.samples, self.budget.elapsed)
         self.log.row(row)
+        if self.progress.is_wanted:
+            self.progress.note(iterate)
         callback = self.options.iteration_callback
         if callback is not None:
             lam_g = np.zeros(self.problem.m) if iterate.lam_g is None else iterate.lam_g
@@ -225,4 +235,6 @@ class _Solve:
             ending.status,
             message,
             stats,
+            self.history.latest.sample if self.history.latest else None,
+            estimate.count,
         )

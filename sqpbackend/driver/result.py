@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sqpbackend.arrays import Array
+from sqpbackend.oracle import Batch
 from sqpbackend.status import Status
 
 ADVICE = {
@@ -41,3 +42,5 @@ class Result:
     status: Status
     message: str
     stats: dict[str, Any]
+    sample: Batch | None  # the draws to which `x` was fitted, if the algorithm has such
+    tested_on: int  # the number of draws behind `f`

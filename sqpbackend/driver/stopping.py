@@ -78,7 +78,9 @@ class StoppingTest:
             return None
         count = _FIRST_SCREEN
         while True:
-            batch = self._oracle.sampler.draw_evenly(count)
+            # Most screens fail at once, and Sobol points take longer to set up.
+            sampler = self._oracle.sampler
+            batch = sampler.draw(count) if count == _FIRST_SCREEN else sampler.draw_evenly(count)
             fitted = self.fit(feasible, batch)
             if batch.exact or not fitted.estimate.is_finite:
                 return fitted

@@ -17,6 +17,7 @@ from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
 
 _MAX_ITERATIONS = 100
 _HARD_PENALTY = 1e7  # relative to the scaled objective and the multipliers expected
+_MILD_PENALTY = 10.0  # a start as for this one is quicker, but can jam if multipliers are huge
 _GOLDEN = 0.6180339887498949
 
 
@@ -66,8 +67,10 @@ def solve_interior(
         qp.lower[free] / unit,
         qp.upper[free] / unit,
     )
-    path = _Path(standard)
-    path.follow(checkpoint)
+    for first_penalty in _MILD_PENALTY, penalty:
+        path = _Path(standard, first_penalty)
+        if path.follow(checkpoint):
+            break
 
     at_lower, at_upper, over, under = np.split(path.slacks < path.duals, path.splits)
     variables = np.ones(step.size, dtype=int)
@@ -80,7 +83,7 @@ def solve_interior(
     residual = standard.jacobian @ path.point - target
     missed = largest(np.where(equation[rows], residual, np.maximum(side * residual, 0.0)))
     consistent = missed <= 1e-10 * max(1.0, largest(path.point)) + 1e-6 * min(shortfall, 1.0)
-    return QpSolution(step, multipliers, WorkingSet(row_sides, variables)), consistent
+    return QpSolution(step, multipliers, WorkingSet(row_sides, variables), 1e-9), consistent
 
 
 class _Path:
@@ -90,7 +93,7 @@ class _Path:
     multiplier's distances to the top and the bottom of its interval.
     """
 
-    def __init__(self, qp: _Standard) -> None:
+    def __init__(self, qp: _Standard, first_penalty: float) -> None:
         self.qp = qp
         m, n = qp.jacobian.shape
         self.splits = [n, 2 * n, 2 * n + m]
@@ -100,67 +103,72 @@ class _Path:
         self.point = np.clip(nudge, qp.lower + margin, qp.upper - margin)
         residual = qp.jacobian @ self.point - qp.target
         # On the central path of a barrier large enough to leave every multiplier room to move.
-        width = qp.most - qp.least
-        missed = np.where(residual > 0, qp.most, qp.least) * residual
-        barrier = max(1.0, largest(missed))
-        root = np.hypot(barrier / width, 0.5 * residual)
-        larger = barrier / width + root + 0.5 * np.abs(residual)
-        smaller = barrier / width + (barrier / width) ** 2 / (root + 0.5 * np.abs(residual))
-        over, under = np.where(residual > 0, (larger, smaller), (smaller, larger))
-        box = (self.point - qp.lower, qp.upper - self.point)
-        self.slacks = np.concatenate((*box, over, under))
-        self.duals = barrier / self.slacks
-        self.multipliers = np.where(
-            over > under, qp.most - barrier / over, qp.least + barrier / under
-        )
+        most, least = np.minimum(qp.most, first_penalty), np.maximum(qp.least, -first_penalty)
+        barrier = max(1.0, largest(np.where(residual > 0, most, least) * residual))
+        middle = barrier / (most - least)
+        root = np.hypot(middle, 0.5 * residual) + 0.5 * np.abs(residual)
+        larger, smaller = middle + root, middle + middle**2 / root
+        top, bottom = barrier / np.where(residual > 0, (larger, smaller), (smaller, larger))
+        self.multipliers = np.where(top < bottom, most - top, least + bottom)
+        room = np.concatenate((top + (qp.most - most), bottom + (least - qp.least)))
+        box = np.concatenate((self.point - qp.lower, qp.upper - self.point))
+        self.slacks = np.concatenate((box, barrier / room))
+        self.duals = np.concatenate((barrier / box, room))
         self._system = KktSystem(qp.hessian, qp.jacobian)
         self._shift = 0.0
 
-    def follow(self, checkpoint: Callable[[], None]) -> None:
-        qp, (n, _, _) = self.qp, self.splits
-        if not self.slacks.size:
-            return
-        for _ in range(_MAX_ITERATIONS):
+    def follow(self, checkpoint: Callable[[], None]) -> bool:
+        """Iterate, and say whether that settled the program."""
+        jammed = 0
+        for _ in range(_MAX_ITERATIONS if self.slacks.size else 0):
             checkpoint()
-            slacks, duals = self.slacks, self.duals
-            _, _, over, under = np.split(slacks, self.splits)
-            force = qp.jacobian.T @ self.multipliers
-            curvature = qp.hessian @ self.point
-            dual_error = qp.gradient + curvature + force - duals[:n] + duals[n : 2 * n]
-            primal_error = qp.jacobian @ self.point - over + under - qp.target
-            products = slacks * duals
-            barrier = float(products.mean())
-            dual_size = largest(dual_error) / max(
-                1.0, largest(curvature), largest(duals[: 2 * n]), 1e-3 * largest(self.multipliers)
-            )
-            primal_size = largest(primal_error) / max(1.0, largest(self.point))
+            force = self.qp.jacobian.T @ self.multipliers
+            errors, dual_size, primal_size = self._errors(force)
+            barrier = float(self.slacks @ self.duals) / self.slacks.size
             if (max(dual_size, primal_size) <= 1e-10 and barrier <= 1e-12) or barrier <= 1e-18:
-                return
+                return True
             if self._proves_inconsistent(force):
-                return
-            if not self._factorize():
-                return
-            if self._shift:  # a shifted step says little about how far the barrier can fall
-                goal = (0.5 if dual_size > barrier else 0.2) * barrier - products
-            else:
-                _, _, slack_move, dual_move = self._direction(dual_error, primal_error, -products)
-                length = min(_room(slacks, slack_move), _room(duals, dual_move), 1.0)
-                reached = (slacks + length * slack_move) @ (duals + length * dual_move)
-                centring = min(max(reached / products.sum(), 0.0) ** 3, 0.9)
-                goal = max(centring, 1e-3) * barrier - products - length * slack_move * dual_move
-            move, change, slack_move, dual_move = self._direction(dual_error, primal_error, goal)
-            if not np.isfinite(slack_move @ dual_move):
-                return
-            keep = 0.9 if self._shift else 0.995
-            primal = min(1.0, keep * _room(slacks, slack_move))
-            dual = min(1.0, keep * _room(duals, dual_move))
-            if not self._shift:
-                primal = dual = min(primal, dual)
-            self.point, self.slacks = self.point + primal * move, slacks + primal * slack_move
-            self.multipliers, self.duals = (
-                self.multipliers + dual * change,
-                duals + dual * dual_move,
-            )
+                return True
+            length = self._advance(errors, barrier, dual_size) if self._factorize() else 0.0
+            jammed = jammed + 1 if length < 0.02 and not self._shift else 0
+            if jammed > 6 or not length:
+                return max(dual_size, primal_size, barrier) <= 1e-8
+        return not self.slacks.size or bool(self._shift)
+
+    def _errors(self, force: Array) -> tuple[tuple[Array, Array], float, float]:
+        """The dual and the primal residual, and their relative sizes."""
+        qp, (n, _, split), duals = self.qp, self.splits, self.duals
+        curvature = qp.hessian @ self.point
+        dual = qp.gradient + curvature + force - duals[:n] + duals[n : 2 * n]
+        relief = self.slacks[2 * n : split] - self.slacks[split:]
+        primal = qp.jacobian @ self.point - relief - qp.target
+        terms = 1.0, largest(curvature), largest(duals[: 2 * n]), 1e-3 * largest(self.multipliers)
+        primal_size = largest(primal) / max(1.0, largest(self.point))
+        return (dual, primal), largest(dual) / max(terms), primal_size
+
+    def _advance(self, errors: tuple[Array, Array], barrier: float, dual_size: float) -> float:
+        """Take one step and return its length."""
+        slacks, duals = self.slacks, self.duals
+        products = slacks * duals
+        if self._shift:  # a shifted step says little about how far the barrier can fall
+            goal = (0.5 if dual_size > barrier else 0.2) * barrier - products
+        else:
+            _, _, slack_move, dual_move = self._direction(*errors, -products)
+            length = min(_room(slacks, slack_move), _room(duals, dual_move), 1.0)
+            reached = (slacks + length * slack_move) @ (duals + length * dual_move)
+            centring = min(max(reached / products.sum(), 0.1) ** 3, 0.9)
+            goal = centring * barrier - products - length * slack_move * dual_move
+        move, change, slack_move, dual_move = self._direction(*errors, goal)
+        if not np.isfinite(slack_move @ dual_move):
+            return 0.0
+        keep = 0.9 if self._shift else 0.995
+        primal = min(1.0, keep * _room(slacks, slack_move))
+        dual = min(1.0, keep * _room(duals, dual_move))
+        if not self._shift:
+            primal = dual = min(primal, dual)
+        self.point, self.slacks = self.point + primal * move, slacks + primal * slack_move
+        self.multipliers, self.duals = self.multipliers + dual * change, duals + dual * dual_move
+        return min(primal, dual)
 
     def _proves_inconsistent(self, force: Array) -> bool:
         """Farkas: the multipliers add the rows up to one that no point of the box can meet."""

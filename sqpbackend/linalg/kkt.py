@@ -11,9 +11,8 @@ from sqpbackend.linalg.matrices import entries, is_dense, row_sizes
 # Added to the equilibrated diagonal so that redundant rows and flat directions factorise.
 # Refinement against the true matrix takes it out again wherever a solution exists.
 _DENSE_SHIFT = 1e-13
-_SPARSE_SHIFT = 1e-10
+_SPARSE_SHIFTS = (1e-10, 1e-8, 1e-6)  # without pivoting, the smallest can drown in rounding
 _EQUILIBRATIONS = 3
-_REFINEMENTS = 8
 
 
 class KktSystem:
@@ -42,21 +41,38 @@ class KktSystem:
             return top, bottom
         factors = self._factors
         target = factors.scale * np.concatenate((top, bottom))
-        solution = factors.solve(target)
-        residual = target - factors.matrix @ solution
-        size, goal = largest(residual), 1e-15 * largest(target)
-        for _ in range(_REFINEMENTS):
-            if not size > goal:
-                break
-            better = solution + factors.solve(residual)
-            residual = target - factors.matrix @ better
-            previous, size = size, largest(residual)
-            if size < previous:
-                solution = better
-            if not size < 0.5 * previous:
-                break
-        solution = factors.scale * solution
+        solution = factors.scale * _refined(factors, target)
         return solution[: self.n], solution[self.n :]
+
+
+def _refined(factors: "_Dense | _Sparse", target: Array) -> Array:
+    """Minimal-residual iterations on the true matrix, with the shifted factors as preconditioner.
+
+    Plain refinement would crawl along the few directions in which the shift is not negligible.
+    """
+    solution = factors.solve(target)
+    residual = target - factors.matrix @ solution
+    size, goal = residual @ residual, 1e-29 * (target @ target)
+    moves: list[tuple[Array, Array]] = []
+    while size > goal and len(moves) < factors.refinements:
+        move = factors.solve(residual)
+        image = factors.matrix @ move
+        for earlier_move, earlier_image in moves:
+            overlap = earlier_image @ image
+            move, image = move - overlap * earlier_move, image - overlap * earlier_image
+        length = np.sqrt(image @ image)
+        if not length * length > 1e-12 * size:
+            break  # the system has no solution
+        moves.append((move / length, image / length))
+        better = solution + (image @ residual) / length**2 * move
+        residual = target - factors.matrix @ better
+        previous, size = size, residual @ residual
+        if size < previous:
+            solution = better
+        rounding = 1e-31 * (solution @ solution)
+        if not rounding < size < 0.9 * previous:
+            break
+    return solution
 
 
 def _balancing(sizes: Array) -> Array:
@@ -65,6 +81,8 @@ def _balancing(sizes: Array) -> Array:
 
 class _Dense:
     """Bunch-Kaufman factors from LAPACK."""
+
+    refinements = 3
 
     def __init__(self, hessian: Matrix, jacobian: Array) -> None:
         m, n = jacobian.shape
@@ -96,6 +114,8 @@ class _Dense:
 class _Sparse:
     """QDLDL factors. The ordering and the pattern are kept between factorisations."""
 
+    refinements = 20
+
     def __init__(self, hessian: Matrix, jacobian: Matrix) -> None:
         (m, n), half, side = jacobian.shape, sparse.triu(hessian, format="coo"), jacobian.tocoo()
         every = np.arange(n + m)
@@ -107,6 +127,7 @@ class _Sparse:
         self._base = self._upper.data.copy()
         self._diagonal = self._upper.indptr[1:] - 1
         self._columns = np.repeat(every, np.diff(self._upper.indptr))
+        self._level = 0
         self._solver: qdldl.Solver | None = None
 
     def factorize(self, added: Array, signs: Array, scale: Array) -> int:
@@ -124,13 +145,22 @@ class _Sparse:
         upper.data = values.copy()
         upper.data[self._diagonal] *= 0.5
         self.matrix = upper + upper.T
-        values[self._diagonal] += _SPARSE_SHIFT * signs
-        upper.data = values
+        constraints = np.count_nonzero(signs < 0)
+        while True:
+            upper.data = values.copy()
+            upper.data[self._diagonal] += _SPARSE_SHIFTS[self._level] * signs
+            negative = self._count_negative_pivots()
+            # Fewer than one for each row is impossible in exact arithmetic.
+            if negative >= constraints or self._level == len(_SPARSE_SHIFTS) - 1:
+                return negative
+            self._level += 1
+
+    def _count_negative_pivots(self) -> int:
         try:
             if self._solver is None:
-                self._solver = qdldl.Solver(upper, upper=True)
+                self._solver = qdldl.Solver(self._upper, upper=True)
             else:
-                self._solver.update(upper, upper=True)
+                self._solver.update(self._upper, upper=True)
         except RuntimeError:
             return -1
         pivots = self._solver.factors()[1]

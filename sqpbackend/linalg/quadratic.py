@@ -49,4 +49,5 @@ class QpSolution:
     step: Array
     multipliers: Array  # of the rows; positive at upper limits
     working: WorkingSet
+    precision: float = 1e-15  # of its objective, relative to the objective's size
     shifted: bool = False  # whether the Hessian had to be made convex

@@ -47,6 +47,9 @@ class Batch:
                 count = min(self.rows_per_chunk, each - start)
                 yield replicate, Chunk(source, start, count, self.rows_per_chunk)
 
+    def loaded(self) -> Iterator[Draws]:
+        return (self.load(replicate, chunk) for replicate, chunk in self.chunks())
+
     def load(self, replicate: int, chunk: Chunk) -> Draws:
         if self.kept is None:
             return chunk.load()

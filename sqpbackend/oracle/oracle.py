@@ -17,6 +17,7 @@ from sqpbackend.oracle.workers import Workers
 
 # A table costing fewer operations a pass is solved before the compiler would have started.
 _WORTH_COMPILING = 200_000
+_ONE_CALL = 256  # a batch this small is not worth cutting into pieces
 
 
 class Oracle:
@@ -113,7 +114,8 @@ class Oracle:
     def _estimate(self, function: DrawFunction, x: Array, batch: Batch, spread: bool) -> Estimate:
         means, variation = self._means(function, x, batch, spread)
         end = 1 + x.size
-        variation = variation and variation[:end]
+        if variation is not None and means.size > end:
+            variation = variation[:end]
         return Estimate(float(means[0]), means[1:end], batch.count, variation, means[end:])
 
     def _means(
@@ -125,21 +127,26 @@ class Oracle:
             means = function.single(point, point[:0])
             return means, Spread.none(means.size) if spread else None
         self.watch(batch.count)
-        first = batch.replicates[0]
-        if batch.count == 1 and not spread and isinstance(first, np.ndarray):
+        draws, varies = batch.replicates[0], spread and not batch.exact
+        at_hand = isinstance(draws, np.ndarray)
+        if at_hand and batch.count == 1 and not spread:
             self.samples += 1
-            return function.single(point, first[0]), None
-        varies = spread and not batch.exact
-        total, replicate_means = self._summarize(function, point, batch, varies)
+            return function.single(point, draws[0]), None
+        kernel = function.kernel(self._compiled)
+        if at_hand and batch.count <= _ONE_CALL and kernel.path == "compiled":
+            self.samples += batch.count
+            total = kernel.bind(point).summarize(draws, None, varies)
+            replicate_means = [total.mean]
+        else:
+            total, replicate_means = self._summarize(kernel, point, batch, varies)
         if varies:
             return total.mean, spread_of(total, replicate_means)
         return total.mean, Spread.none(total.mean.size) if spread else None
 
     def _summarize(
-        self, function: DrawFunction, point: Array, batch: Batch, spread: bool
+        self, kernel: Kernel, point: Array, batch: Batch, spread: bool
     ) -> tuple[Summary, list[Array]]:
         """Merge in the batch's own order, so that the sum does not depend on who did the work."""
-        kernel = function.kernel(self._compiled)
         replicates: dict[int, Summary] = {}
         parts = self._workers.summarize(kernel, point, batch, spread, lambda: self.watch(0))
         for replicate, count, part in parts:

@@ -27,7 +27,7 @@ class Workers:
         self, threads: int = 1, executor: Any = None, distribution: Distribution | None = None
     ) -> None:
         self._own = ThreadPoolExecutor(threads) if threads > 1 and executor is None else None
-        self._executor = executor or self._own
+        self._executor: Any = executor or self._own
         is_remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
         self._courier = Courier(executor, distribution) if is_remote else None
         self._count = threads if executor is None else _worker_count(executor)

@@ -149,7 +149,7 @@ def test_published_settings_run_and_differ_from_the_defaults(algorithm):
     if "published" not in option_names(find_algorithm(algorithm).Settings):
         pytest.skip("not a published method")
     runs = [
-        solve(algorithm, NOISY, EQUATIONS, max_iter=5, **{algorithm: {"published": flag}})[1]
+        solve(algorithm, NOISY, EQUATIONS, max_iter=10, **{algorithm: {"published": flag}})[1]
         for flag in (False, True)
     ]
     assert runs[0]["iterations"]["obj"] != runs[1]["iterations"]["obj"]

@@ -5,12 +5,13 @@ on the constraint violation. Any other step must make the funnel narrower. Where
 constraints cannot be met, restoration reduces the violation alone.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.iterates import (
+    LONG_RANGE,
     SMALLEST_RADIUS,
     SUFFICIENT,
     NoProgress,
@@ -20,25 +21,38 @@ from sqpbackend.algorithms.parts.iterates import (
 )
 from sqpbackend.algorithms.parts.restoration import Restoration
 from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.matrices import diagonal, entries
 from sqpbackend.linalg.qp import QpSolver
 from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
 
+_KEPT = 0.8  # of the funnel's slack, when it narrows
 _SHARES = (1.0, 0.4, 0.15, 0.05)  # of a step, tried before a new subproblem is solved
+
+
+@dataclass(frozen=True)
+class Temper:
+    """How daring a run is. Different tempers meet different dead ends."""
+
+    radius: float
+    funnel: float = 1.0  # its first width, as a multiple of the first violation
+    patient: bool = False  # whether restoration goes on however slowly it gains
+    feasibility_first: bool = False  # whether the objective waits until the constraints are met
+    scatter: float = 0.0  # of the starting point, relative to its size
 
 
 class FunnelSqp:
     def __init__(
-        self, task: Task, start: Point, lam_g: Array, held: np.ndarray, radius: float, patient: bool
+        self, task: Task, start: Point, lam_g: Array, held: np.ndarray, temper: Temper
     ) -> None:
         self._task, self._problem = task, task.problem
-        self.region = TrustRegion(task, start, radius)
-        self.lam_g = lam_g
+        self.region = TrustRegion(task, start, temper.radius)
+        self.lam_g, self._feasibility_first = lam_g, temper.feasibility_first
         self.was_cut_short = True  # whether the last step fell short of the model's minimiser
         self._working = WorkingSet(np.sign(lam_g).astype(int), held)
         self._solver = QpSolver(task.checkpoint)
-        self._restoration = Restoration(task, self.region, patient)
-        self._funnel = max(1.0, 1.5 * self.region.violation(start.g))
+        self._restoration = Restoration(task, self.region, temper.patient)
+        self._funnel = temper.funnel * max(1.0, 1.5 * self.region.violation(start.g))
 
     def reopen(self) -> None:
         """The objective has changed, so what was learnt at short range no longer holds."""
@@ -61,12 +75,14 @@ class FunnelSqp:
         region.invalid = None
         if self.was_cut_short:
             region.reweigh(point)
-        if not self._restoration.is_finished and region.violation(point.g):
-            return self._restore(point, hessian, objective)
+        violation = region.violation(point.g)
+        self._feasibility_first = self._feasibility_first and violation > 1e-6
+        if violation and (self._feasibility_first or not self._restoration.is_finished):
+            return self._restore(point, objective)
         while region.radius >= SMALLEST_RADIUS:
             qp, solution = self.propose(point, hessian)
             if solution is None:
-                return self._restore(point, hessian, objective)
+                return self._reach_out(point, hessian, objective) or self._restore(point, objective)
             length = largest(solution.step / qp.typical)
             if length < 1e-9 <= 1e-3 * region.radius:
                 return self._take_on_trust(point, solution, objective)
@@ -94,9 +110,36 @@ class FunnelSqp:
         self.was_cut_short = False
         return trial or point
 
-    def _restore(self, point: Point, hessian: Matrix, objective: Objective) -> Point:
-        trial = self._restoration.step(point, hessian, objective)
+    def _reach_out(self, point: Point, hessian: Matrix, objective: Objective) -> Point | None:
+        """Search along the step without a trust region, when that alone makes it inconsistent."""
+        region, gradient = self.region, point.estimate.gradient
+        typical = region.typical(point.x)
+        # In place of the box, enough curvature that the objective moves x about as far.
+        pull = largest(gradient * typical) / max(region.radius, 1.0)
+        if not pull:
+            return None
+        for damping in (0.0, pull) if largest(entries(hessian)) else (pull,):
+            damped = hessian + diagonal(damping / typical**2, self._problem.dense)
+            qp = region.subproblem(point, damped, gradient, LONG_RANGE)
+            solve = self._solver.solve if damping else self._solver.exchange
+            solution = solve(qp, self._working, self.lam_g)
+            if solution is not None and largest(solution.step / typical) < 0.5 * LONG_RANGE:
+                break
+        else:
+            return None
+        for share in _SHARES:
+            trial, _ = self._try(point, qp, solution, share, objective)
+            if trial is not None:
+                self._adopt(trial, solution, share)
+                length = share * largest(solution.step / typical)
+                region.radius, self.was_cut_short = max(region.radius, min(length, 10.0)), True
+                return trial
+        return None
+
+    def _restore(self, point: Point, objective: Objective) -> Point:
+        trial = self._restoration.step(point, objective)
         self._narrow(self.region.violation(point.g))
+        self._restrain_multipliers(trial)
         self.was_cut_short = True
         return trial
 
@@ -134,9 +177,27 @@ class FunnelSqp:
         gap = np.where(sides > 0, problem.ubx - reach, reach - problem.lbx)
         on_bound = gap <= 1e-8 * self.region.typical(point.x)
         self._working = replace(solution.working, variables=sides * on_bound)
+        self._restrain_multipliers(point)
+
+    def _restrain_multipliers(self, point: Point) -> None:
+        """Fall back on least squares when the multipliers are far worse than none.
+
+        Large multipliers make a large Hessian, which makes the next multipliers larger still.
+        """
+        problem, working, gradient = self._problem, self._working, point.estimate.gradient
+        weights = self.region.typical(point.x) * (working.variables == 0)
+        residual = gradient + point.jacobian.T @ self.lam_g
+        if largest(weights * residual) <= 10 * largest(weights * gradient):
+            return
+        metric = diagonal(self.region.typical(point.x) ** -2, problem.dense)
+        face = Face(metric, point.jacobian, working)
+        face.factorize(np.zeros(problem.n))
+        fitted = face.solve(gradient, np.zeros(problem.m))[1]
+        usable = (problem.lbg == problem.ubg) | (fitted * working.rows > 0)
+        self.lam_g = np.where(usable & np.isfinite(fitted), fitted, 0.0)
 
     def _narrow(self, violation: float) -> None:
-        self._funnel = max(0.5 * (self._funnel + violation), 1e-9)
+        self._funnel = max(_KEPT * self._funnel + (1 - _KEPT) * violation, 1e-9)
 
 
 def _reduction(point: Point, trial: Point) -> float:

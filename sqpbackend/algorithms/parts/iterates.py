@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sqpbackend.algorithms.base import Task
+from sqpbackend.algorithms.parts.starting import invalid_number
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.matrices import diagonal, entries, row_sizes, scaled
 from sqpbackend.linalg.quadratic import QuadraticProgram, WorkingSet
-from sqpbackend.oracle import Estimate
+from sqpbackend.oracle import Batch, Estimate
 
-SMALLEST_RADIUS = 1e-14
+SMALLEST_RADIUS, LONG_RANGE = 1e-14, 1e8
 SUFFICIENT = 1e-2  # the share of its predicted reduction that a step must deliver
 _LARGEST_RADIUS = 1e6
 _CORRECTIONS = 4
@@ -33,6 +34,19 @@ class NoProgress(Exception):
     """No step can be accepted. `invalid` is the last trial point that was not finite, if any."""
 
     invalid: Array | None = None
+
+
+def first_finite(task: Task, candidates: list[Array], batch: Batch) -> Point:
+    """The first candidate at which the model and its derivatives are finite."""
+    for index, x in enumerate(candidates):
+        if any(np.array_equal(x, earlier) for earlier in candidates[:index]):
+            continue
+        g, jacobian = task.problem.constraints(x), task.problem.jacobian(x)
+        if np.isfinite(g).all() and np.isfinite(entries(jacobian)).all():
+            estimate = task.oracle.gradient(x, batch, spread=True)
+            if estimate.is_finite:
+                return Point(x, g, jacobian, estimate)
+    raise invalid_number(task, candidates[0], batch)
 
 
 class TrustRegion:
@@ -141,7 +155,11 @@ class TrustRegion:
     def reweigh(self, point: Point) -> None:
         """Lighten the rows that have grown tenfold, so that their violation is not overrated."""
         fresh = self._weigh_rows(point)
-        self.row_weights = np.where(10 * fresh < self.row_weights, fresh, self.row_weights)
+        # A row that is badly violated may have grown by just that.
+        is_met = fresh * np.abs(self._problem.excess(point.g)) < 1e-2
+        self.row_weights = np.where(
+            is_met & (10 * fresh < self.row_weights), fresh, self.row_weights
+        )
 
     def _weigh_rows(self, point: Point) -> Array:
         """Weights under which a violation of 1 is about a typical step from feasibility."""

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.iterates import (
+    LONG_RANGE,
     SMALLEST_RADIUS,
     SUFFICIENT,
     NoProgress,
@@ -20,7 +21,6 @@ from sqpbackend.linalg.matrices import diagonal, finite_part, is_dense
 from sqpbackend.linalg.qp import QpSolver
 from sqpbackend.linalg.quadratic import QuadraticProgram, WorkingSet
 
-_LONG_RANGE = 1e8
 _BACKTRACKS = 8
 _PATIENCE = 30
 
@@ -41,7 +41,7 @@ class Restoration:
         self._violations: deque[float] = deque(maxlen=_PATIENCE)
         self.is_finished = True  # whether the SQP subproblem is worth trying again
 
-    def step(self, point: Point, hessian: Matrix, objective: Objective) -> Point:
+    def step(self, point: Point, objective: Objective) -> Point:
         history = self._violations
         history.append(self._region.violation(point.g))
         if len(history) == _PATIENCE and history[-1] > 0.7 * history[0] and not self._patient:
@@ -49,37 +49,31 @@ class Restoration:
         if self._newton_pause:
             self._newton_pause -= 1
         else:
-            trial = self._newton_step(point, hessian, objective)
+            trial = self._newton_step(point, objective)
             if trial is not None:
                 return trial
             self._newton_failures += 1
             self._newton_pause = min(self._newton_failures, 10)
         return self._least_squares_step(point, objective)
 
-    def _newton_step(self, point: Point, hessian: Matrix, objective: Objective) -> Point | None:
-        """Search along the SQP step without a trust region, then along the shortest step."""
+    def _newton_step(self, point: Point, objective: Objective) -> Point | None:
+        """Search along the shortest step that meets the linearised constraints."""
         problem, region = self._problem, self._region
         typical, violation = region.typical(point.x), region.violation(point.g)
         metric = diagonal(typical**-2, problem.dense)
-        qp = region.subproblem(point, metric, np.zeros(problem.n), _LONG_RANGE)
-        shortest = self._solver.solve(qp, _violated(qp, problem.n), np.zeros(problem.m))
-        if shortest is None:
+        qp = region.subproblem(point, metric, np.zeros(problem.n), LONG_RANGE)
+        solution = self._solver.solve(qp, _violated(qp, problem.n), np.zeros(problem.m))
+        if solution is None:
             return None
-        directions = [(shortest, self._solver.face)]
-        qp = replace(qp, hessian=hessian, gradient=point.estimate.gradient)
-        optimal = self._solver.exchange(qp, shortest.working, np.zeros(problem.m))
-        if optimal and largest(optimal.step / typical) < 0.5 * _LONG_RANGE and largest(qp.gradient):
-            directions.insert(0, (optimal, self._solver.face))
         for share in 0.5 ** np.arange(_BACKTRACKS):
-            for solution, face in directions:
-                x, g = region.bent(point, share * solution.step, solution.working, face)
-                if region.violation(g) <= (1 - 0.1 * share) * violation:
-                    trial = region.evaluate(x, g, objective)
-                    if trial is not None:
-                        length = share * largest(solution.step / typical)
-                        region.radius = max(region.radius, min(length, 10.0))
-                        self.is_finished = True
-                        return trial
+            x, g = region.bent(point, share * solution.step, solution.working, self._solver.face)
+            if region.violation(g) <= (1 - 0.1 * share) * violation:
+                trial = region.evaluate(x, g, objective)
+                if trial is not None:
+                    length = share * largest(solution.step / typical)
+                    region.radius = max(region.radius, min(length, 10.0))
+                    self.is_finished = True
+                    return trial
         return None
 
     def _least_squares_step(self, point: Point, objective: Objective) -> Point:

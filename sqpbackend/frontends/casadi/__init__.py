@@ -1,5 +1,6 @@
 """The CasADi front end."""
 
-from sqpbackend.frontends.casadi.solver import Solver, nlpsol
+from sqpbackend.frontends.casadi.opti import opti_solver
+from sqpbackend.frontends.casadi.solver import nlpsol
 
-__all__ = ["Solver", "nlpsol"]
+__all__ = ["nlpsol", "opti_solver"]

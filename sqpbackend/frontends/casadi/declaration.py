@@ -6,13 +6,15 @@ from typing import Any
 import casadi as ca
 
 from sqpbackend.errors import ModelError
-from sqpbackend.problem import Model
+from sqpbackend.problem import Model, Names
 from sqpbackend.settings import suggestion
 
 _SYMBOLS, _EXPRESSIONS = ("x", "p", "xi"), ("f", "g")
 
 
-def read_model(nlp: Mapping[str, Any] | ca.Function) -> tuple[Model, dict[str, tuple[int, int]]]:
+def read_model(
+    nlp: Mapping[str, Any] | ca.Function, names: Names | None = None
+) -> tuple[Model, dict[str, tuple[int, int]]]:
     """The model, and the shape in which the user wrote each of x, p, xi and g."""
     if isinstance(nlp, ca.Function):
         nlp = _as_mapping(nlp)
@@ -37,7 +39,7 @@ def read_model(nlp: Mapping[str, Any] | ca.Function) -> tuple[Model, dict[str, t
     f = parts["f"] if parts["f"].numel() else kind(0)
     shapes = {key: parts[key].shape if parts[key].numel() else (0, 1) for key in (*_SYMBOLS, "g")}
     x, p, xi = (_column(parts[key]) for key in _SYMBOLS)
-    return Model(x, p, xi, f, _column(parts["g"])), shapes
+    return Model(x, p, xi, f, _column(parts["g"]), names), shapes
 
 
 def _column(part: Any) -> Any:

@@ -7,15 +7,17 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sqpbackend.analysis import PointEstimate, estimate_point
+from sqpbackend.analysis import Comparison, PointEstimate, Study
 from sqpbackend.arrays import Array
 from sqpbackend.distributions import Distribution, as_distribution
+from sqpbackend.driver import Result
 from sqpbackend.driver.loop import SolveFailed
 from sqpbackend.engine import Engine
 from sqpbackend.errors import ModelError, OptionError
 from sqpbackend.frontends.casadi.declaration import read_model
+from sqpbackend.frontends.casadi.function import wrap
 from sqpbackend.options import flatten_options, parse_options
-from sqpbackend.problem import Instance
+from sqpbackend.problem import Instance, Model
 from sqpbackend.settings import suggestion
 
 # Each input's default, and the part of the problem that gives its shape. In CasADi's order.
@@ -73,13 +75,12 @@ class Solver:
         if isinstance(self._options.iteration_callback, ca.Function):
             callback = _from_casadi_callback(self._options.iteration_callback)
             self._options = replace(self._options, iteration_callback=callback)
-        model, self._shapes = read_model(nlp)
+        model, self._shapes = self._read(nlp)
         self._name = name
         self._distribution = _distribution(spec, model.random_count)
         self._engine = Engine(model, sensitivities)
-        self._stats: dict[str, Any] | None = None
-        self._p = np.zeros(model.parameter_count)
-        self._estimates = 0
+        self._instance, self._studies = self._numbers({}), 0
+        self._result: Result | None = None
 
     def __call__(self, *ordered: Any, **arguments: Any) -> Any:
         """Solve. Keywords give a dict of DM; all eight inputs in order give a tuple."""
@@ -98,23 +99,67 @@ class Solver:
 
     def stats(self) -> dict[str, Any]:
         """The status, accuracy and history of the last solve."""
-        if self._stats is None:
-            raise RuntimeError("There are no stats yet: call the solver first.")
-        return self._stats
+        return self._last().stats
+
+    def as_function(self) -> ca.Function:
+        """This solver as a `casadi.Function`, for use inside MX graphs. It has no derivatives."""
+        inputs = {key: (self._shapes[part], default) for key, (default, part) in INPUTS.items()}
+        return wrap(self._name, self, inputs, {key: self._shape_of(key) for key in OUTPUTS})
 
     def estimate(self, x: Any, p: Any = None, samples: int = 100_000) -> PointEstimate:
-        """The expected objective and gradient at any point, by plain Monte Carlo on fresh draws.
+        """The objective's mean, interval and quantiles, by plain Monte Carlo on fresh draws.
 
         `p` defaults to that of the last solve. A table of at most `samples` rows is summed exactly.
         """
-        point = self._vector("x", x, "x")
-        values = self._p if p is None else self._vector("p", p, "p")
-        self._estimates += 1
-        return estimate_point(
-            self._engine, self._distribution, self._options, point, values, samples, self._estimates
-        )
+        return self._study(p).estimate(self._vector("x", x, "x"), samples)
+
+    def compare(self, first: Any, second: Any, p: Any = None, samples: int = 100_000) -> Comparison:
+        """Two points on the same fresh draws, which measures their difference far more closely."""
+        points = self._vector("first", first, "x"), self._vector("second", second, "x")
+        return self._study(p).compare(*points, samples)
+
+    def value_of_stochastic_solution(
+        self, nominal: Any = None, samples: int = 100_000
+    ) -> Comparison:
+        """The last solution against the one for xi = `nominal`, by default its mean."""
+        draw = None if nominal is None else self._vector("nominal", nominal, "xi")
+        return self._study().against_nominal(self._last().x, draw, samples)
+
+    def std_errors(self) -> Array:
+        """The standard error of each entry of the last solution."""
+        return self._study().std_errors(self._last())
+
+    def _read(self, nlp: Any) -> tuple[Model, dict[str, tuple[int, int]]]:
+        return read_model(nlp)
+
+    def _last(self) -> Result:
+        if self._result is None:
+            raise RuntimeError("There is no result yet: call the solver first.")
+        return self._result
+
+    def _study(self, p: Any = None) -> Study:
+        instance = self._instance
+        if p is not None:
+            instance = replace(instance, p=self._vector("p", p, "p"))
+        self._studies += 1
+        return Study(self._engine, instance, self._distribution, self._options, self._studies)
 
     def _solve(self, arguments: Mapping[str, Any]) -> dict[str, ca.DM]:
+        self._instance, self._result = self._numbers(arguments), None
+        try:
+            self._result = self._engine.solve(self._instance, self._distribution, self._options)
+        except SolveFailed as failure:
+            self._result = failure.result
+            raise
+        return {
+            key: ca.reshape(ca.DM(getattr(self._result, key)), *self._shape_of(key))
+            for key in OUTPUTS
+        }
+
+    def _shape_of(self, output: str) -> tuple[int, int]:
+        return self._shapes.get(output.removeprefix("lam_"), (1, 1))
+
+    def _numbers(self, arguments: Mapping[str, Any]) -> Instance:
         for key in arguments:
             if key not in INPUTS:
                 raise ModelError(f"Unknown argument {key!r}. {suggestion(key, INPUTS)}")
@@ -122,19 +167,7 @@ class Solver:
             key: self._vector(key, arguments.get(key), part, default)
             for key, (default, part) in INPUTS.items()
         }
-        instance = Instance(**vectors)
-        self._stats = None
-        try:
-            result = self._engine.solve(instance, self._distribution, self._options)
-        except SolveFailed as failure:
-            self._stats = failure.result.stats
-            raise
-        self._stats, self._p = result.stats, instance.p
-        shapes = {"f": (1, 1)} | self._shapes
-        return {
-            key: ca.reshape(ca.DM(getattr(result, key)), *shapes[key.removeprefix("lam_")])
-            for key in OUTPUTS
-        }
+        return Instance(**vectors)
 
     def _vector(self, key: str, value: Any, part: str, default: float = 0.0) -> Array:
         """A flat copy in CasADi's column order. A scalar fills it; nothing means the default."""

@@ -1,10 +1,11 @@
 """Everything the engine needs of a Pyomo model, translating only when its structure changed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sqpbackend.arrays import Array
 from sqpbackend.distributions import Distribution, independent
+from sqpbackend.driver import Result
 from sqpbackend.engine import Engine
 from sqpbackend.frontends.pyomo.components import active_parts
 from sqpbackend.frontends.pyomo.declarations import entry_name
@@ -24,6 +25,7 @@ class Prepared:
     instance: Instance
     distribution: Distribution | None
     constant_violations: Array  # by constraint; positive only if it has no free variable
+    last_solve: "tuple[Prepared, Result] | None"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class _Cache:
 
     translation: Translation
     engine: Engine
+    last_solve: tuple[Prepared, Result] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # a clone or a pickle gets None in its place
@@ -47,7 +50,15 @@ def prepare(model: Any) -> Prepared:
     blocks = [declaration.distribution() for declaration in cache.translation.declarations()]
     distribution = independent(blocks) if blocks else None
     setattr(model, _ATTRIBUTE, cache)
-    return Prepared(cache.translation, cache.engine, instance, distribution, violations)
+    return Prepared(
+        cache.translation, cache.engine, instance, distribution, violations, cache.last_solve
+    )
+
+
+def remember(model: Any, prepared: Prepared, result: Result) -> None:
+    """Keep a solve with the model, for the standard errors of its solution."""
+    last_solve = replace(prepared, last_solve=None), result
+    setattr(model, _ATTRIBUTE, _Cache(prepared.translation, prepared.engine, last_solve))
 
 
 def _problem(source: Translation) -> Model:

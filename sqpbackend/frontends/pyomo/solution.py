@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 
 from sqpbackend.arrays import Array
+from sqpbackend.driver.history import COLUMNS
 from sqpbackend.frontends.pyomo.prepare import Prepared
 from sqpbackend.frontends.pyomo.translation import Translation
 from sqpbackend.status import Status
@@ -114,13 +115,16 @@ def proven_infeasible(model: Any, message: str, algorithm: str) -> StoSQPResults
     results.stosqp = {
         "success": False,
         "return_status": Status.INFEASIBLE.value,
+        "message": message,
         "algorithm": algorithm,
         "iter_count": 0,
         "n_samples": 0,
-        "f_std_error": np.nan,
+        **dict.fromkeys(["f", "f_std_error", "constraint_violation", "tol", "confidence"], np.nan),
+        "f_interval": (np.nan, np.nan),
         "stationarity_bound": np.inf,
+        "evaluation": "casadi",
         "t_wall_total": 0.0,
-        "iterations": {},
+        "iterations": {name: [] for name in COLUMNS},
     }
     results.extra_info.message = message
     results.termination_condition = TerminationCondition.provenInfeasible

@@ -19,18 +19,19 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
 from sqpbackend.errors import OptionError
-from sqpbackend.frontends.pyomo.prepare import Prepared, prepare
+from sqpbackend.frontends.pyomo.prepare import Prepared, prepare, remember
 from sqpbackend.frontends.pyomo.solution import (
     StoSQPResults,
     problem_summary,
     proven_infeasible,
     results_of,
 )
+from sqpbackend.frontends.pyomo.studies import Studies
 from sqpbackend.options import Options, flatten_options, parse_options
 from sqpbackend.settings import suggestion
 
 
-class StoSQP(SolverBase):
+class StoSQP(Studies, SolverBase):
     """Optimises the expectation of a model's objective over its random Params."""
 
     name = "stosqp"
@@ -162,4 +163,5 @@ def _solve(model: Any, prepared: Prepared, options: Options, log: TextIO) -> Sto
         log=log,
         maximize=prepared.translation.maximize,
     )
+    remember(model, prepared, result)
     return results_of(model, prepared, result, options.constr_viol_tol)

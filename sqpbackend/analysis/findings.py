@@ -1,0 +1,55 @@
+"""What a study of points returns. Objectives have the sense in which the user wrote them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sqpbackend.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class PointEstimate:
+    """The objective at one point. `std_error` is 0 where the sum is exact."""
+
+    x: Any = field(repr=False)
+    value: float
+    std_error: float
+    interval: tuple[float, float]  # at the solver's confidence
+    gradient: Any = field(repr=False)
+    samples: int
+    costs: Array = field(repr=False)  # the objective of each draw, up to about a million
+    weights: Array | None = field(repr=False)  # their probabilities, if unequal
+
+    def quantile(self, probabilities: Any) -> Any:
+        """Quantiles of the objective over the draws."""
+        return np.quantile(self.costs, probabilities, weights=self.weights, method="inverted_cdf")
+
+    def __str__(self) -> str:
+        low, middle, high = self.quantile([0.05, 0.5, 0.95])
+        return (
+            f"mean {self.value:.6g} (standard error {self.std_error:.2g}), median {middle:.4g}, "
+            f"90% of draws from {low:.4g} to {high:.4g}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two points on the same draws. `advantage` is positive when the first is better on average."""
+
+    advantage: float
+    std_error: float
+    interval: tuple[float, float]
+    share_better: float  # the probability of a draw on which the first is strictly better
+    first: PointEstimate
+    second: PointEstimate
+    labels: tuple[str, str] = ("first", "second")
+
+    def __str__(self) -> str:
+        first, second = self.labels
+        return (
+            f"{first:>10}: {self.first}\n{second:>10}: {self.second}\n"
+            f"The {first} point is {'better' if self.advantage >= 0 else 'worse'} by "
+            f"{abs(self.advantage):.4g} on average (standard error {self.std_error:.2g}), "
+            f"and better on {self.share_better:.0%} of draws."
+        )

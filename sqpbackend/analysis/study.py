@@ -1,0 +1,129 @@
+"""Out-of-sample questions about one model, for both front ends."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from sqpbackend.analysis.findings import Comparison, PointEstimate
+from sqpbackend.analysis.sandwich import standard_errors
+from sqpbackend.arrays import Array
+from sqpbackend.distributions import Distribution, as_distribution
+from sqpbackend.driver import Result
+from sqpbackend.engine import Engine
+from sqpbackend.errors import ModelError, OptionError
+from sqpbackend.kernel.summary import Summary, summarize_rows
+from sqpbackend.options import Options, parse_options
+from sqpbackend.oracle import Batch, Oracle, Sampler, Spread
+from sqpbackend.oracle.estimate import spread_of
+from sqpbackend.problem import Instance, Problem
+from sqpbackend.settings import whole_number
+from sqpbackend.status import Status
+
+_KEPT_COSTS = 2**20
+_MEAN_DRAWS = 2**16
+
+
+@dataclass(frozen=True)
+class Study:
+    """Each `serial` from 1 up has draws of its own, which no solve uses."""
+
+    engine: Engine
+    instance: Instance
+    distribution: Distribution | None
+    options: Options
+    serial: int
+    sense: float = 1.0  # -1 if the user maximises
+    present: Callable[[Array], Any] = np.copy  # a vector like x, in the front end's terms
+
+    def estimate(self, x: Array, samples: int) -> PointEstimate:
+        with self._oracle("plain") as oracle:
+            return self._estimate(oracle, x, _batch(oracle, samples))
+
+    def compare(self, first: Array, second: Array, samples: int) -> Comparison:
+        with self._oracle("plain") as oracle:
+            batch = _batch(oracle, samples)
+            estimates = [self._estimate(oracle, x, batch) for x in (first, second)]
+            parts = []
+            for draws, weights in batch.loaded():
+                gains = oracle.each_value(second, draws) - oracle.each_value(first, draws)
+                parts.append(summarize_rows(np.c_[gains, gains > 0], weights, spread=True))
+        total = reduce(Summary.merge, parts)
+        spread = Spread.none(1) if batch.exact else spread_of(total, [total.mean])
+        std_error, reach = spread.normal_interval(self.options.confidence)
+        gain, share = map(float, total.mean)
+        return Comparison(
+            gain, std_error, (gain - reach, gain + reach), share, estimates[0], estimates[1]
+        )
+
+    def against_nominal(self, x: Array, nominal: Array | None, samples: int) -> Comparison:
+        """`x` against the solution for the `nominal` draw, by default the mean."""
+        if self.distribution is None:
+            raise ModelError("Nothing in this model is random, so it is its own nominal problem.")
+        draw = self._mean_draw() if nominal is None else nominal
+        certain = as_distribution(draw[None, :], draw.size)
+        options = parse_options({"print_level": 0, "constr_viol_tol": self.options.constr_viol_tol})
+        result = self.engine.solve(self.instance, certain, options)
+        # One draw of a kinked objective has its minimum on the kink, where no test can pass.
+        on_kink = (
+            result.status is Status.STALLED
+            and self.engine.objective.gradient.kernel(False).has_kinks
+        )
+        if not (result.status is Status.SOLVED or on_kink):
+            raise ModelError(f"The nominal problem ended with {result.status}. {result.message}")
+        return replace(self.compare(x, result.x, samples), labels=("stochastic", "nominal"))
+
+    def std_errors(self, result: Result) -> Any:
+        if result.status is not Status.SOLVED:
+            raise ModelError(
+                f"Standard errors need a solved problem; this one ended with {result.status}."
+            )
+        problem = Problem(self.engine.constraints, self.instance)
+        with self._oracle(self.options.sampling) as oracle:
+            return self.present(standard_errors(problem, oracle, result, self.options.confidence))
+
+    @contextmanager
+    def _oracle(self, sampling: str) -> Iterator[Oracle]:
+        sampler = Sampler(self.distribution, self.options.seed, sampling, purpose=self.serial)
+        with (
+            self.engine.oracle(self.instance.p, sampler, self.options) as oracle,
+            np.errstate(all="ignore"),
+        ):
+            yield oracle
+
+    def _estimate(self, oracle: Oracle, x: Array, batch: Batch) -> PointEstimate:
+        found = oracle.gradient(x, batch, spread=True)
+        if not np.isfinite(found.value):
+            raise ModelError(oracle.explain_invalid(x, batch))
+        kept, weights = [], []
+        for draws, chances in batch.loaded():
+            kept.append(self.sense * oracle.each_value(x, draws))
+            weights += [] if chances is None else [chances]
+            if not batch.exact and len(kept) * len(kept[0]) >= _KEPT_COSTS:
+                break
+        value = self.sense * found.value
+        std_error, reach = found.value_spread.normal_interval(self.options.confidence)
+        return PointEstimate(
+            self.present(x),
+            value,
+            std_error,
+            (value - reach, value + reach),
+            self.present(self.sense * found.gradient),
+            batch.count,
+            np.concatenate(kept),
+            np.concatenate(weights) if weights else None,
+        )
+
+    def _mean_draw(self) -> Array:
+        sampler = Sampler(self.distribution, self.options.seed, "auto", purpose=self.serial)
+        batch = sampler.whole() if sampler.population else sampler.draw_evenly(_MEAN_DRAWS, 1)
+        return reduce(Summary.merge, (summarize_rows(*part, False) for part in batch.loaded())).mean
+
+
+def _batch(oracle: Oracle, samples: int) -> Batch:
+    if not whole_number(2).admits(samples):
+        raise OptionError(f"samples must be a whole number, at least 2; got {samples!r}.")
+    return oracle.draw(int(samples))

@@ -1,0 +1,184 @@
+"""Problems written with `casadi.Opti`."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sqpbackend.distributions import as_distribution, independent
+from sqpbackend.errors import ModelError, OptionError
+from sqpbackend.frontends.casadi.declaration import read_model
+from sqpbackend.frontends.casadi.solver import Solver
+from sqpbackend.options import flatten_options
+from sqpbackend.problem import Model, Names
+
+
+def opti_solver(
+    opti: ca.Opti,
+    random: Mapping[Any, Any] | Iterable[tuple[Any, Any]] = (),
+    options: Mapping[str, Any] | None = None,
+) -> "OptiSolver":
+    """Make a solver for `opti`, in which each parameter in `random` has the distribution beside it.
+
+    A key that is a tuple of parameters has a joint distribution.
+    """
+    pairs = list(random.items() if isinstance(random, Mapping) else random)
+    return OptiSolver(opti, pairs, options or {})
+
+
+class OptiSolver(Solver):
+    """`solve()` reads the Opti's present values; the rest is as for `nlpsol`, with x = opti.x."""
+
+    def __init__(
+        self, opti: ca.Opti, random: list[tuple[Any, Any]], options: Mapping[str, Any]
+    ) -> None:
+        if not isinstance(opti, ca.Opti):
+            raise ModelError(f"opti_solver takes a casadi.Opti; got {type(opti).__name__}.")
+        given = dict(flatten_options(options))
+        if "distribution" in given:
+            raise OptionError("Give an Opti's distributions as random={parameter: distribution}.")
+        self._opti, self._structure = opti, _structure(opti)
+        groups = [list(key) if isinstance(key, tuple | list) else [key] for key, _ in random]
+        drawn = _checked_parameters(opti, [symbol for group in groups for symbol in group])
+        blocks = [
+            as_distribution(spec, sum(s.numel() for s in group), ", ".join(map(str, group)))
+            for group, (_, spec) in zip(groups, random, strict=True)
+        ]
+        random_ids = {hash(symbol) for symbol in drawn}
+        self._certain = ca.veccat(
+            ca.MX(0, 1), *(s for s in ca.symvar(opti.p) if hash(s) not in random_ids)
+        )
+        self._drawn = ca.veccat(ca.MX(0, 1), *drawn)
+        for index in _random_limits(opti, self._drawn):
+            raise ModelError(
+                f"Constraint {_constraint_name(opti, index)} depends on a random parameter. Only "
+                "the objective may be random: use a certain parameter in the constraint, or move it "
+                "into the objective as a penalty."
+            )
+        self._limits = ca.Function("limits", [self._certain], [opti.lbg, opti.ubg])
+        _refuse_integers(opti)
+        nlp = {"x": opti.x, "p": self._certain, "xi": self._drawn, "f": opti.f, "g": opti.g}
+        law = {"distribution": independent(blocks)} if blocks else {}
+        super().__init__("opti", nlp, {"calc_lam_p": False, "error_on_fail": True, **given, **law})
+
+    def _read(self, nlp: Any) -> tuple[Model, dict[str, tuple[int, int]]]:
+        return read_model(nlp, Names(constraint=lambda index: _constraint_name(self._opti, index)))
+
+    def solve(self) -> "OptiSolution":
+        """As `opti.solve()`, this raises unless it succeeds or `error_on_fail` is False."""
+        opti = self._opti
+        if _structure(opti) != self._structure:
+            raise ModelError(
+                "The Opti's objective or constraints have changed. Call opti_solver again."
+            )
+        known = opti.value_parameters()
+        p = _numbers(self._certain, known, "A parameter has no value: call opti.set_value.")
+        lbg, ubg = self._limits(p)
+        initial = opti.initial()
+        solution = self(
+            x0=_numbers(opti.x, initial, ""),
+            p=p,
+            lbg=lbg,
+            ubg=ubg,
+            lam_g0=_numbers(opti.lam_g, initial, "", missing=0.0),
+        )
+        found = [(opti.x, solution["x"]), (opti.lam_g, solution["lam_g"])]
+        return OptiSolution(found, known, self.stats(), opti.f)
+
+
+class OptiSolution:
+    """A solve's outcome, read like CasADi's `OptiSol`."""
+
+    def __init__(
+        self,
+        found: list[tuple[ca.MX, ca.DM]],
+        known: list[ca.MX],
+        stats: dict[str, Any],
+        objective: ca.MX,
+    ) -> None:
+        self._assignments = [
+            symbol == ca.MX(part)
+            for whole, values in found
+            if whole.numel()
+            for symbol, part in zip(whole.primitives(), whole.split_primitives(values), strict=True)
+            if symbol.numel()
+        ]
+        self._known, self._stats, self._objective = known, stats, objective
+
+    def value(self, expression: Any, values: Iterable[ca.MX] = ()) -> Any:
+        """A float or an array. `opti.f` gives the expected objective.
+
+        Elsewhere a random parameter has the value in `values`, given as `[parameter == 2]`, or else
+        the one from `opti.set_value`.
+        """
+        expression, values = ca.MX(expression), list(values)
+        if not values and expression.is_scalar() and ca.is_equal(expression, self._objective):
+            return self._stats["f"]
+        advice = "A symbol has no value here. For a random parameter, pass [parameter == number]."
+        array = _numbers(expression, [*self._known, *self._assignments, *values], advice).full()
+        return array.item() if array.size == 1 else array.squeeze()
+
+    def value_variables(self) -> list[ca.MX]:
+        """For a warm start: `opti.set_initial(solution.value_variables())`."""
+        return list(self._assignments)
+
+    def stats(self) -> dict[str, Any]:
+        return self._stats
+
+
+def _numbers(
+    expression: ca.MX, assignments: list[ca.MX], advice: str, missing: float = np.nan
+) -> ca.DM:
+    """The value of `expression` under equations `symbol == constant`; later ones win."""
+    given = {}
+    for equation in assignments:
+        symbol, value = sorted(
+            (equation.dep(0), equation.dep(1)), key=lambda side: not side.is_symbolic()
+        )
+        given[hash(symbol)] = ca.evalf(value)
+    symbols = ca.symvar(expression)
+    values = [given.get(hash(symbol), ca.DM(missing)) for symbol in symbols]
+    for symbol, value in zip(symbols, values, strict=True):
+        if np.isnan(value.nonzeros()).any():
+            raise ModelError(f"{advice} ({symbol}, of shape {symbol.shape})")
+    return ca.Function("value", symbols, [expression]).call(values)[0]
+
+
+def _structure(opti: ca.Opti) -> tuple[int, ...]:
+    return hash(opti.f), *map(hash, opti.advanced.constraints())
+
+
+def _checked_parameters(opti: ca.Opti, symbols: list[Any]) -> list[ca.MX]:
+    advanced = opti.advanced
+    parameters = {hash(s) for s in advanced.symvar() if advanced.get_meta(s).type == ca.OPTI_PAR}
+    for symbol in symbols:
+        if not (isinstance(symbol, ca.MX) and hash(symbol) in parameters):
+            raise ModelError(
+                f"{symbol} cannot be random: it is not a whole opti.parameter() of this Opti, or is listed twice."
+            )
+        parameters.remove(hash(symbol))
+    return symbols
+
+
+def _random_limits(opti: ca.Opti, drawn: ca.MX) -> list[int]:
+    """Opti moves the parametric side of a constraint into its bounds."""
+    if not (opti.ng and drawn.numel()):
+        return []
+    return np.flatnonzero(ca.which_depends(opti.lbg + opti.ubg, drawn, 1, True)).tolist()
+
+
+def _refuse_integers(opti: ca.Opti) -> None:
+    advanced = opti.advanced
+    for symbol in ca.symvar(opti.x):
+        if getattr(advanced.get_meta(symbol), "domain", 0):
+            raise ModelError(
+                f"{symbol} is an integer variable, and those are not supported. Relax it."
+            )
+
+
+def _constraint_name(opti: ca.Opti, index: int) -> str:
+    """With the line of the user's program on which it was written."""
+    place = re.search(r"([^\s/\\]+:\d+)", opti.advanced.g_describe(index))
+    return f"g[{index}] (written at {place[1]})" if place else f"g[{index}]"
