@@ -93,6 +93,20 @@ def many_variables() -> ClosedForm:
     return ClosedForm(nlp, {"lbx": 0, "ubg": 100}, stats.norm(1, 0.3), 6e-2, expectation)
 
 
+def portfolio(assets: int = 30) -> ClosedForm:
+    """Exponential utility of returns driven by three common factors, with no short sales."""
+    rng = np.random.default_rng(0)
+    loadings, mean = 0.1 * rng.normal(size=(assets, 3)), rng.uniform(0.02, 0.12, assets)
+    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.3, assets) ** 2)
+    x, xi = ca.SX.sym("x", assets), ca.SX.sym("xi", assets)
+    nlp = {"x": x, "xi": xi, "f": ca.exp(-5 * ca.dot(xi, x)), "g": ca.sum1(x)}
+    expectation = ca.exp(-5 * ca.dot(ca.DM(mean), x) + 12.5 * ca.bilin(ca.DM(covariance), x, x))
+    arguments = {"x0": 1 / assets, "lbx": 0, "lbg": 1, "ubg": 1}
+    return ClosedForm(
+        nlp, arguments, stats.multivariate_normal(mean, covariance), 3e-3, expectation
+    )
+
+
 def normal_hinge(z: ca.SX) -> ca.SX:
     """E[max(z - Z, 0)] for a standard normal Z."""
     return z * (1 + ca.erf(z / 2**0.5)) / 2 + ca.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5

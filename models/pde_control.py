@@ -12,6 +12,7 @@ normal. With `expected`, the problem is the exact expectation under that law, wi
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal
 
 import casadi as ca
@@ -32,6 +33,17 @@ def poisson_control(
     spacing = 1 / (grid + 1)
     rows = sparse.hstack((_laplacian(grid, 2.0), -(spacing**2) * sparse.eye_array(grid**2)))
     return _tracking(rows, spacing * np.arange(1, grid + 1), noise, law, expected)
+
+
+def semilinear_control(
+    grid: int = 16, noise: float = 0.1, law: Law = "table", expected: bool = False
+) -> ReferenceProblem:
+    """As `poisson_control`, with -Laplace(w) + 10 w^3 = z and |z| <= 40. Not from the paper."""
+    linear, cells = poisson_control(grid, noise, law, expected), grid**2
+    cubic = 10 * linear.nlp["x"][:cells] ** 3 / (grid + 1) ** 2
+    limits = np.repeat([np.inf, 40.0], cells)
+    arguments = {**linear.arguments, "lbx": -limits, "ubx": limits}
+    return replace(linear, nlp={**linear.nlp, "g": linear.nlp["g"] + cubic}, arguments=arguments)
 
 
 def neumann_control(

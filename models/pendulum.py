@@ -12,13 +12,18 @@ TORQUE_LIMIT = 1.5
 TORQUE_PRICE = 0.05
 
 
-def pendulum(steps: int = 30) -> ReferenceProblem:
-    """Minimise the expected quadratic cost; the nominal pendulum must end at rest."""
+def pendulum(steps: int = 30, movable: bool = False) -> ReferenceProblem:
+    """Minimise the expected quadratic cost; the nominal pendulum must end at rest.
+
+    The mean first angle is 1, or if `movable` the parameter p.
+    """
+    angle = ca.SX.sym("angle") if movable else ca.SX(1)
     torques, noise = ca.SX.sym("torque", steps), ca.SX.sym("noise", 3)
-    cost, _ = _simulate(torques, noise)
-    _, nominal_end = _simulate(torques, ca.SX.zeros(3))
+    cost, _ = _simulate(torques, angle, noise)
+    _, nominal_end = _simulate(torques, angle, ca.SX.zeros(3))
     return ReferenceProblem(
-        nlp={"x": torques, "xi": noise, "f": cost, "g": nominal_end},
+        nlp={"x": torques, "xi": noise, "f": cost, "g": nominal_end}
+        | ({"p": angle} if movable else {}),
         arguments={
             "x0": np.zeros(steps),
             "lbx": -TORQUE_LIMIT,
@@ -31,11 +36,11 @@ def pendulum(steps: int = 30) -> ReferenceProblem:
     )
 
 
-def _simulate(torques: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
+def _simulate(torques: ca.SX, angle: ca.SX, noise: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The cost and the final (angle, velocity), by the classical Runge-Kutta method."""
     length, damping = ca.exp(0.1 * noise[1]), 0.1 * ca.exp(0.3 * noise[2])
     interval = HORIZON / torques.numel()
-    state, cost = ca.vertcat(1 + 0.2 * noise[0], 0), ca.SX(0)
+    state, cost = ca.vertcat(angle + 0.2 * noise[0], 0), ca.SX(0)
     for torque in ca.vertsplit(torques):
         slopes: list[ca.SX] = []
         for fraction in (0, 0.5, 0.5, 1):

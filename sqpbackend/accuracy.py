@@ -39,15 +39,15 @@ def gradient_noise(estimate: Estimate) -> float:
     return worst * math.sqrt(2 * math.log(4 * comparable))
 
 
-def growth_needed(estimate: Estimate, tolerance: float, rate: float) -> float:
+def growth_needed(estimate: Estimate, tolerance: float, rate: float, guard: float = 3.0) -> float:
     """The factor by which a batch must grow for a point fitted on it to pass the stopping test.
 
     The test sees the noise of two such batches and adds its own margin. Standard errors are taken
-    to fall as the count to the power -`rate`.
+    to fall as the count to the power -`rate`. `guard` counts the draws' influence allowed for.
     """
     spread = estimate.gradient_spread
     slow = math.sqrt(2) * gradient_noise(estimate) + 2 * largest(spread.error)
-    return growth_to_reach(slow, 3 * largest(spread.influence), tolerance, rate)
+    return growth_to_reach(slow, guard * largest(spread.influence), tolerance, rate)
 
 
 def growth_to_reach(slow: float, fast: float, limit: float, rate: float) -> float:

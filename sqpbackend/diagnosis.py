@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.arrays import Array
-from sqpbackend.evaluation import is_scalar_graph
+from sqpbackend.evaluation import expanded, is_scalar_graph
 
 _SHOWN_DEPTH = 3
 
@@ -27,6 +27,7 @@ def explain_invalid(
         return (
             f"CasADi's evaluation fails ({str(error).strip().splitlines()[-1].split(': ', 1)[-1]})"
         )
+    function = expanded(function)
     if not is_scalar_graph(function):
         return "the derivative is not finite" if np.isfinite(value) else f"the value is {value}"
     inputs = function.sx_in()

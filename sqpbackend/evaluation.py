@@ -18,6 +18,13 @@ def expanded(function: ca.Function) -> ca.Function:
     return scalar if is_scalar_graph(scalar) else function
 
 
+def is_vectorised(function: ca.Function) -> bool:
+    """Whether it is a few operations on long vectors, which expanding would only slow down."""
+    if not function.is_a("MXFunction") or function.find_functions(0):
+        return False
+    return bool(function.nnz_in(0) > 1000 + 20 * function.n_instructions())
+
+
 def operations_in(function: ca.Function) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
@@ -43,29 +50,24 @@ class Buffered:
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
+        self._may_fail = not is_scalar_graph(function)
         self._buffer, self._run = function.buffer()
         self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._output = np.zeros(function.nnz_out(0))
         for index, array in enumerate(self._inputs):
             self._buffer.set_arg(index, memoryview(array))  # type: ignore[arg-type]
         self._buffer.set_res(0, memoryview(self._output))  # type: ignore[arg-type]
-        self._may_fail = not is_scalar_graph(function)
 
     def __call__(self, *arguments: Array) -> Array:
-        if self._may_fail:
-            return self._guarded(arguments)
         for target, argument in zip(self._inputs, arguments, strict=True):
             target[:] = argument
-        self._run()
-        return self._output.copy()
-
-    def _guarded(self, arguments: tuple[Array, ...]) -> Array:
-        """The ordinary call, which says why it failed."""
         try:
-            return np.array(self.function.call(list(arguments))[0].nonzeros(), dtype=float)
+            self._run()
+            if not (self._may_fail and self._buffer.ret()):
+                return self._output.copy()
         except RuntimeError as error:
             raise_unless_numerical(error)
-            return np.full(self._output.size, np.nan)
+        return np.full(self._output.size, np.nan)
 
 
 def raise_unless_numerical(error: RuntimeError) -> None:

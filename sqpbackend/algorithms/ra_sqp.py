@@ -111,13 +111,15 @@ class RaSqp(Algorithm[RaSqpState]):
 
     def report(self, state: RaSqpState) -> Iterate:
         estimate, stage = state.point.estimate, state.stage
+        ready = stage.solved and stage.growth <= 1
         return Iterate(
             state.point.x,
             estimate.value,
             largest(self.problem.excess(state.point.g)),
             state.error,
             stage.batch.count,
-            ready=stage.solved and stage.growth <= 1,
+            ready=ready,
+            test_size=state.schedule.test_size(estimate) if ready else 0,
             lam_g=state.sqp.lam_g,
             lam_x=state.lam_x,
             noise=gradient_noise(estimate),

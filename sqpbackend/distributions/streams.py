@@ -1,5 +1,6 @@
 """Endless sequences of draws, any chunk of which can be made anywhere, in any order."""
 
+from functools import lru_cache
 from itertools import count as counter
 
 import numpy as np
@@ -17,11 +18,6 @@ class _Stream:
         self.seed = seed
         self.key = key
 
-    def _bits(self, *place: int) -> np.random.BitGenerator:
-        # The key's length comes first, so that no key and place can spell another pair.
-        spawn_key = (len(self.key), *self.key, *place)
-        return np.random.SFC64(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
-
     def _check(self, index: int, count: int) -> None:
         rows = chunk_rows(self.distribution.width)
         if index < 0 or not 0 <= count <= rows:
@@ -35,7 +31,9 @@ class PlainStream(_Stream):
         """The first `count` draws of chunk `index`."""
         self._check(index, count)
         # With a generator each, one block's draws do not depend on how many another took.
-        rngs = (np.random.Generator(self._bits(index, block)) for block in counter())
+        rngs = (
+            np.random.Generator(_bits(self.seed, self.key, index, block)) for block in counter()
+        )
         return self.distribution.draw_blocks(rngs, count)
 
 
@@ -50,9 +48,25 @@ class SobolStream(_Stream):
         if not distribution.supports_sobol:
             raise ModelError("This distribution has no usable inverse CDF. Use plain sampling.")
         super().__init__(distribution, seed, key)
-        self._scramble = scramble_keys(self._bits(), distribution.width)
 
     def chunk(self, index: int, count: int) -> Array:
         """`count` points from number `index * chunk_rows(width)`; best a power of two."""
         self._check(index, count)
-        return self.distribution.from_uniform(scrambled_points(self._scramble, index, count))
+        place = self.seed, self.key, self.distribution.width, index, count
+        is_small = count * self.distribution.width <= _REMEMBERED_VALUES
+        uniforms = _remembered(*place).copy(order="K") if is_small else _uniforms(*place)
+        return self.distribution.from_uniform(uniforms)
+
+
+def _bits(seed: int, key: tuple[int, ...], *place: int) -> np.random.BitGenerator:
+    # The key's length comes first, so that no key and place can spell another pair.
+    return np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(len(key), *key, *place)))
+
+
+def _uniforms(seed: int, key: tuple[int, ...], width: int, index: int, count: int) -> Array:
+    return scrambled_points(scramble_keys(_bits(seed, key), width), index, count)
+
+
+# Repeated solves with one seed ask for the same small chunks again.
+_REMEMBERED_VALUES = 4096
+_remembered = lru_cache(maxsize=128)(_uniforms)

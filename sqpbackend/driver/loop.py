@@ -99,7 +99,8 @@ class _Solve:
             found = None
             if iterate.ready:
                 assert iterate.lam_g is not None and iterate.lam_x is not None
-                found = self.test.certify(iterate.x, iterate.lam_g, iterate.lam_x, iterate.batch)
+                count = max(iterate.batch, iterate.test_size)
+                found = self.test.certify(iterate.x, iterate.lam_g, iterate.lam_x, count)
             elif iterate.ready is None and (
                 self._is_screen_due(iteration) or iteration >= max_iter
             ):
@@ -184,7 +185,7 @@ class _Solve:
                 if count == sampler.population:
                     return fitted
                 lam_g, lam_x, count = fitted.lam_g, fitted.lam_x, count // 2 or 1
-            return self.test.measure(x, lam_g, lam_x, sampler.draw_evenly(count))
+            return self.test.measure(x, lam_g, lam_x, sampler.for_tests.draw_evenly(count))
         except (Stop, KeyboardInterrupt):
             unknown = np.full(1 + problem.n, math.nan)
             estimate = Estimate(

@@ -156,4 +156,4 @@ class StoppingTest:
         sampler = self._oracle.sampler
         if not self._accuracy.sampled:
             return sampler.whole()
-        return sampler.draw_evenly(count)
+        return sampler.for_tests.draw_evenly(count)

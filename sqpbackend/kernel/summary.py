@@ -34,6 +34,19 @@ class Summary:
         return Summary(weight, mean, squares, low, high)
 
 
+def merge_equal(parts: list[Summary]) -> Summary:
+    """Merge summaries of equal weight all at once."""
+    if len(parts) == 1:
+        return parts[0]
+    weight, means = parts[0].weight, np.array([part.mean for part in parts])
+    between = summarize_rows(means, None, spread=parts[0].squares is not None)
+    if between.squares is None:
+        return Summary(weight * len(parts), between.mean)
+    squares, low, high = np.array([(p.squares, p.low, p.high) for p in parts]).swapaxes(0, 1)
+    squares = squares.sum(axis=0) + weight * between.squares
+    return Summary(weight * len(parts), between.mean, squares, low.min(axis=0), high.max(axis=0))
+
+
 def summarize_rows(values: Array, weights: Array | None, spread: bool) -> Summary:
     """Summarise a (count, outputs) array. Constant columns come out exact."""
     weight = float(len(values) if weights is None else weights.sum())

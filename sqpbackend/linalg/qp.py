@@ -59,7 +59,12 @@ class QpSolver:
         return replace(rough, multipliers=resting.multipliers, shifted=True)
 
     def exchange(
-        self, qp: QuadraticProgram, working: WorkingSet, multipliers: Array, limit: int = _EXCHANGES
+        self,
+        qp: QuadraticProgram,
+        working: WorkingSet,
+        multipliers: Array,
+        limit: int = _EXCHANGES,
+        may_shift: bool = True,
     ) -> QpSolution | None:
         """The primal-dual active-set method: hold what is violated, release what pulls inward."""
         equation, fixed = qp.row_lower == qp.row_upper, qp.lower == qp.upper
@@ -73,6 +78,8 @@ class QpSolver:
             if self.face is None or not self.face.serves(qp.hessian, qp.jacobian, working):
                 self.face = None  # free the old factors first
                 self.face = Face(qp.hessian, qp.jacobian, working)
+            if not (may_shift or self.face.factorize(np.zeros(qp.gradient.size))):
+                return None
             shift = self._convexify(self.face, qp, shift)
             if shift == np.inf:
                 return None

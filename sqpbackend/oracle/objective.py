@@ -9,12 +9,15 @@ from sqpbackend.evaluation import Buffered, Pattern, is_scalar_graph, symbolic_i
 from sqpbackend.kernel import Kernel
 from sqpbackend.problem import Model
 
+# Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
+_WORTH_MERGING = 20_000
+
 
 class DrawFunction:
     """A dense column as a function of (point, draw), where the point is x followed by p."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self.function = function
+    def __init__(self, function: ca.Function, point: ca.SX, column: ca.SX) -> None:
+        self.function, self._point, self._column = function, point, column
         self._kernels: dict[bool, Kernel] = {}
 
     def kernel(self, compiled: bool) -> Kernel:
@@ -28,10 +31,9 @@ class DrawFunction:
 
     @cached_property
     def is_random(self) -> bool:
-        if not self.function.is_a("SXFunction"):
-            return bool(self.function.nnz_in(1))
-        point, draw = self.function.sx_in()
-        probe = ca.Function("probe", [point], [self.function(point, draw)], {"allow_free": True})
+        if not self.function.nnz_in(1):
+            return False
+        probe = ca.Function("probe", [self._point], [self._column], {"allow_free": True})
         return bool(probe.has_free())
 
 
@@ -89,5 +91,6 @@ class ObjectiveFunctions:
 
     def _function(self, name: str, column: ca.SX) -> DrawFunction:
         inputs = [ca.vertcat(self._x, self._p), self._xi]
-        merge = self.is_scalar_graph and self.model.random_count > 0
-        return DrawFunction(ca.Function(name, inputs, [column], {"cse": merge}))
+        is_small = self.model.objective.n_instructions() < _WORTH_MERGING
+        merge = self.is_scalar_graph and self.model.random_count > 0 and is_small
+        return DrawFunction(ca.Function(name, inputs, [column], {"cse": merge}), inputs[0], column)

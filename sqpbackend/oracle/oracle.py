@@ -9,6 +9,7 @@ from sqpbackend.arrays import Array, Matrix
 from sqpbackend.diagnosis import explain_invalid
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel import Kernel, Summary
+from sqpbackend.kernel.summary import merge_equal
 from sqpbackend.oracle.batch import Batch
 from sqpbackend.oracle.estimate import Estimate, Spread, spread_of
 from sqpbackend.oracle.objective import DrawFunction, ObjectiveFunctions
@@ -42,9 +43,10 @@ class Oracle:
         self.deterministic = sampler.distribution is None
         self._p, self._workers = p, workers or Workers()
         self._compiled = compiled
-        if self.population is not None and functions.is_scalar_graph:
-            work = self.population * functions.model.objective.n_instructions()
-            self._compiled = compiled and work >= _WORTH_COMPILING
+        if self.population is not None:
+            objective = functions.model.objective
+            work = self.population * max(objective.n_instructions(), objective.nnz_in(0))
+            self._compiled = compiled and work >= _WORTH_COMPILING and self.population >= 32
 
     @property
     def kernel(self) -> Kernel:
@@ -156,10 +158,8 @@ class Oracle:
             self.watch(0)
             if part.mean.size and math.isnan(part.mean[0]):
                 return part, [part.mean]  # the mean is lost already
-        total, *others = replicates.values()
-        for other in others:
-            total = total.merge(other)
-        return total, [summary.mean for summary in replicates.values()]
+        summaries = list(replicates.values())
+        return merge_equal(summaries), [summary.mean for summary in summaries]
 
     def _spend(self, count: int) -> None:
         self.watch(count)

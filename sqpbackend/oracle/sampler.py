@@ -23,10 +23,16 @@ class Sampler:
     """
 
     def __init__(
-        self, distribution: Distribution | None, seed: int, sampling: str, purpose: int = 0
+        self,
+        distribution: Distribution | None,
+        seed: int,
+        sampling: str,
+        purpose: int = 0,
+        is_test: bool = False,
     ) -> None:
         self.distribution = distribution
         self._seed, self._purpose = seed, purpose
+        self._role = int(is_test)
         self._serial = itertools.count()
         self._width = distribution.width if distribution else 0
         self._rows_per_chunk = chunk_rows(max(self._width, 1))
@@ -42,6 +48,12 @@ class Sampler:
                     "Option sampling='sobol' needs an inverse CDF for every random entry, or a "
                     "multivariate normal. Use 'auto' or 'plain' with this distribution."
                 )
+
+    @cached_property
+    def for_tests(self) -> "Sampler":
+        """A sampler whose draws no solve fits to, not even an earlier one that gave the start."""
+        sampling = "sobol" if self.sobol else "plain"
+        return Sampler(self.distribution, self._seed, sampling, self._purpose, is_test=True)
 
     @property
     def rate(self) -> float:
@@ -79,10 +91,12 @@ class Sampler:
             return self.draw(count)
         each = 2 ** max(0, math.ceil(math.log2(count / replicates)))
         streams = [self._stream(SobolStream) for _ in range(replicates)]
+        if replicates == 1 and each <= self._rows_per_chunk:
+            return Batch(each, [streams[0].chunk(0, each)], self._rows_per_chunk)
         return self._batch(each * replicates, streams)
 
     def _stream(self, kind: type) -> PlainStream | SobolStream:
-        return kind(self.distribution, self._seed, (self._purpose, next(self._serial)))
+        return kind(self.distribution, self._seed, (self._purpose, self._role, next(self._serial)))
 
     def _batch(self, count: int, streams: list) -> Batch:
         kept: dict | None = {} if count * self._width <= _KEPT_VALUES else None

@@ -30,8 +30,8 @@ class Curvature:
         self._secant = _Secant(self._problem.n) if incomplete or self.has_kinks else None
         self._subsample: Batch | None = None
         self._size = max(32, min(4 * self._problem.n, 1024))
-        if not self._problem.dense and self.method == "exact":
-            self._size = 64
+        if self._oracle.sampler.sobol or (not self._problem.dense and self.method == "exact"):
+            self._size = 32 * (1 + min(self._oracle.functions.model.random_count // 16, 31))
         self._objective: Matrix | None = None
         self._objective_at = self._problem.x0
 

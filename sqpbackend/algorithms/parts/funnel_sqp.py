@@ -50,6 +50,8 @@ class FunnelSqp:
         self.lam_g, self._feasibility_first = lam_g, temper.feasibility_first
         self.was_cut_short = True  # whether the last step fell short of the model's minimiser
         self._working = WorkingSet(np.sign(lam_g).astype(int), held)
+        # Each side of the box met costs a sparse factorisation, so none is imposed until needed.
+        self._trusts_newton = not task.problem.dense
         self._solver = QpSolver(task.checkpoint)
         self._restoration = Restoration(task, self.region, temper.patient)
         self._funnel = temper.funnel * max(1.0, 1.5 * self.region.violation(start.g))
@@ -61,6 +63,12 @@ class FunnelSqp:
 
     def propose(self, point: Point, hessian: Matrix) -> tuple[QuadraticProgram, QpSolution | None]:
         """The subproblem at the present radius and its solution; None if it is inconsistent."""
+        if self._trusts_newton and largest(entries(hessian)):
+            qp = self.region.subproblem(point, hessian, point.estimate.gradient, LONG_RANGE)
+            solution = self._solver.exchange(qp, self._working, self.lam_g, may_shift=False)
+            if solution and largest(solution.step / qp.typical) < 0.5 * LONG_RANGE:
+                return qp, solution
+        self._trusts_newton = False
         qp = self.region.subproblem(point, hessian, point.estimate.gradient, self.region.radius)
         if largest(qp.gradient) or largest(entries(hessian)):
             return qp, self._solver.solve(qp, self._working, self.lam_g)
@@ -91,12 +99,16 @@ class FunnelSqp:
                 if trial is not None:
                     self._adopt(trial, solution, share)
                     if share < 1:
+                        self._trusts_newton = False
                         self.was_cut_short = True
                         region.radius = min(region.radius, length) * share**0.5
                     else:
-                        self.was_cut_short = solution.shifted or length > 0.99 * region.radius
+                        self.was_cut_short = solution.shifted or (
+                            not self._trusts_newton and length > 0.99 * region.radius
+                        )
                         region.resize(length, ratio)
                     return trial
+            self._trusts_newton = False
             region.radius = 0.4 * _SHARES[-1] * min(region.radius, length)
         raise NoProgress(region.invalid)
 

@@ -9,6 +9,7 @@ from sqpbackend.oracle import Batch, Estimate
 
 TRUSTED_BATCH = 4096  # from this size on, what a sample shows is taken to hold for the problem
 _REPLICATES = 8
+_FITTING_GUARD = 0.5  # the test must allow for what it may not have seen; a fit need not
 _CHEAP_OPERATIONS = 2 * 10**6  # a pass this small costs no more than the step that follows it
 _OPERATIONS_PER_VALUE_DRAWN = 30
 
@@ -34,13 +35,15 @@ class SampleSchedule:
         if sampler.population is not None:
             return sampler.population / count
         rate = min(sampler.rate, self._best_rate(estimate))
-        growth = growth_needed(estimate, self._accuracy.tolerance(estimate), rate)
+        growth = growth_needed(estimate, self._accuracy.tolerance(estimate), rate, _FITTING_GUARD)
         if self._accuracy.tol is None:
             # The default's absolute floor says nothing about a model in small units.
             relative = NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation)
             affordable = 50 * _CHEAP_OPERATIONS / (count * self._cost())
             if relative > 1e-9 * largest(estimate.gradient):
-                growth = max(growth, min(growth_needed(estimate, relative, rate), affordable))
+                growth = max(
+                    growth, min(growth_needed(estimate, relative, rate, _FITTING_GUARD), affordable)
+                )
         return max(growth, self._least_count / count)
 
     def larger(self, estimate: Estimate, growth: float) -> Batch:
@@ -54,9 +57,19 @@ class SampleSchedule:
             return self._sampler.whole()
         return self.draw(math.ceil(estimate.count * factor))
 
+    def test_size(self, estimate: Estimate) -> int:
+        """How many draws the stopping test is likely to need."""
+        if not self._accuracy.sampled:
+            return estimate.count
+        growth = growth_needed(estimate, self._accuracy.tolerance(estimate), self._sampler.rate)
+        # A Sobol batch is rounded up to a power of two.
+        return math.ceil(
+            estimate.count * max(0.75 * growth if self._sampler.sobol else growth, 1.0)
+        )
+
     def after_failed_test(self, test: Estimate, tolerance: float, count: int) -> None:
         """The test's draws may have shown variation that the sample of size `count` lacks."""
-        needed = growth_needed(test, tolerance, self._sampler.rate) * test.count
+        needed = growth_needed(test, tolerance, self._sampler.rate, _FITTING_GUARD) * test.count
         self._least_count = max(2.0 * count, needed)
 
     def samples_needed(self, estimate: Estimate) -> float:
