@@ -4,11 +4,13 @@ The same problem is solved from CasADi and from Pyomo, and compared with the nom
 """
 
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 import pyomo.environ as pyo
 from scipy import stats
 
 import sqpbackend
+from sqpbackend import report
 
 STEPS, INTERVAL, LIMIT = 30, 0.1, 3.0
 NOMINAL = [1.0, 1.0, 0.1]  # first angle, length, damping
@@ -67,3 +69,20 @@ for name, torques in ("stochastic", stochastic), ("nominal", nominal):
         f"  {name:10} solution  {costs[name].value:.4f}, standard error {costs[name].std_error:.4f}"
     )
 print(f"Pyomo's torques differ from CasADi's by at most {difference:.1e}.")
+
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")
+for name, torques in ("stochastic", stochastic), ("nominal", nominal):
+    left.stairs(torques, INTERVAL * np.arange(STEPS + 1), baseline=None, linewidth=2, label=name)
+left.set(title="Torque for an uncertain pendulum", xlabel="time (s)", ylabel="torque (N m)")
+left.legend(fontsize="small")
+saving = 1 - costs["stochastic"].value / costs["nominal"].value
+report.plot_costs(costs, middle).set(title=f"Expected cost is {saving:.0%} lower", xlabel="cost")
+middle.margins(y=0.2)  # room for the legend
+right.set_prop_cycle(color=["green", "purple", "brown"])  # blue and orange are taken
+report.plot_convergence(solver, right).set(title="Convergence to the tolerance")
+right.set_ylim(top=1e3)
+right.legend(fontsize="small", loc="upper right")
+for axes in figure.axes:
+    axes.spines[["top", "right"]].set_visible(False)
+figure.savefig("pendulum.png", dpi=100)
+print("Wrote pendulum.png")

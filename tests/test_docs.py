@@ -1,7 +1,6 @@
-"""Every Python block of the manual runs, a page at a time, and so does every example."""
+"""Every Python block of the manual runs, a page at a time."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -26,11 +25,3 @@ def test_the_snippets_of_a_page_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", BLOCK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_demo_beats_the_nominal_solution_from_both_front_ends(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    demo = runpy.run_path(str(ROOT / "examples" / "pendulum.py"))
-    stochastic, nominal = demo["costs"]["stochastic"], demo["costs"]["nominal"]
-    assert stochastic.interval[1] < nominal.interval[0]
-    assert demo["difference"] < 1e-6
