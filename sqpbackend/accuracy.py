@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqpbackend.arrays import largest
+from sqpbackend.arrays import Array, largest
 from sqpbackend.oracle import Estimate
 
 RELATIVE_TOLERANCE = 1e-6
@@ -27,6 +27,11 @@ class Accuracy:
         if not self.sampled:
             return floor
         return max(floor, NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation))
+
+
+def kink_width(x: Array) -> float:
+    """How near to `x` a kink of the objective must be to count as active."""
+    return 1e-8 * max(1.0, largest(x))
 
 
 def gradient_noise(estimate: Estimate) -> float:

@@ -23,22 +23,24 @@ def plot_convergence(solve: Any, ax: Any = None) -> Any:
     across = np.array(rows["n_samples" if is_random else "iter"])
     marker = "." if len(across) <= 200 else ""
     lines = {
-        "inf_du": "KKT error on the batch" if is_random else "KKT error",
-        "noise": "sampling error of the batch",
-        "inf_pr": "constraint violation",
+        "inf_du": ("KKT error on the batch" if is_random else "KKT error", "tab:purple"),
+        "noise": ("sampling error of the batch", "tab:green"),
+        "inf_pr": ("constraint violation", "tab:red"),
     }
-    floor = 1e-3 * np.nanmin([stats["tol"], 1.0])  # far below tol, nothing more is of interest
-    for key, label in lines.items():
+    floor = 1e-3 * np.nanmin([stats["tol"], 1.0])  # smaller errors are drawn at this level
+    for key, (label, colour) in lines.items():
         if (np.array(rows[key]) > floor).any():
-            ax.plot(across, np.maximum(rows[key], floor / 10), marker=marker, label=label)
+            ax.plot(across, np.maximum(rows[key], floor), marker=marker, color=colour, label=label)
     ax.axhline(stats["tol"], color="grey", linestyle="--", label="tol")
     if is_random and np.isfinite(stats["stationarity_bound"]):
         bound = max(stats["stationarity_bound"], floor)
         ax.plot(stats["n_samples"], bound, "k*", markersize=11, label="bound on the true error")
-    ax.set(xscale="log" if is_random else "linear", yscale="log", ylabel="error")
+    is_wide = is_random and stats["n_samples"] > 30 * max(across.min(initial=1), 1)
+    ax.set(xscale="log" if is_wide else "linear", yscale="log", ylabel="error")
     ax.set_xlabel("samples" if is_random else "iteration")
-    ax.set_ylim(bottom=floor / 2)
-    ax.legend(fontsize="small")
+    top = ax.get_ylim()[1]
+    ax.set_ylim(floor / 2, top * (top / floor) ** 0.35)  # room for the legend
+    ax.legend(fontsize="small", loc="upper right", ncols=2, columnspacing=1, frameon=False)
     return ax
 
 
@@ -50,23 +52,38 @@ def plot_costs(
         points = dict(zip(points.labels, (points.first, points.second), strict=True))
     elif isinstance(points, PointEstimate):
         points = {"objective": points}
+    elif not isinstance(points, Mapping):
+        raise TypeError("Pass a comparison, an estimate, or a dict of estimates by label.")
     ax = ax or _new_axes()
-    ends = np.concatenate([point.quantile([0.002, 0.995]) for point in points.values()])
-    bins = np.histogram_bin_edges(ends, min(60, 10 + min(p.samples for p in points.values()) // 20))
+    edges = np.histogram_bin_edges(
+        np.concatenate([_bulk(point) for point in points.values()]),
+        min(60, 10 + min(point.samples for point in points.values()) // 20),
+    )
     for label, point in points.items():
-        shares = (
-            np.full(point.costs.size, 1 / point.costs.size)
-            if point.weights is None
-            else point.weights
+        heights, _ = np.histogram(point.costs, edges, weights=point.weights)
+        heights = heights / (point.costs.size if point.weights is None else 1)
+        beyond = f", {1 - heights.sum():.0%} off the axis" if heights.sum() < 0.99 else ""
+        line = ax.stairs(
+            heights,
+            edges,
+            linewidth=1.6,
+            color=f"C{len(ax.lines)}",
+            label=f"{label}: mean {point.value:.4g}{beyond}",
         )
-        heights, _ = np.histogram(point.costs, bins, weights=shares)
-        steps = ax.stairs(
-            heights, bins, fill=True, alpha=0.4, label=f"{label}: mean {point.value:.4g}"
-        )
-        ax.axvline(point.value, color=steps.get_facecolor()[:3], linestyle="--")
-    ax.set(xlabel="objective of one draw", ylabel="share of draws")
-    ax.legend(fontsize="small")
+        ax.stairs(heights, edges, fill=True, alpha=0.12, color=line.get_edgecolor())
+        ax.axvline(point.value, ymax=0.8, color=line.get_edgecolor(), linestyle="--")
+    ax.set(
+        xlabel="objective of one draw", ylabel="share of draws", ylim=(0, 1.25 * ax.get_ylim()[1])
+    )
+    ax.legend(fontsize="small", loc="upper right", frameon=False)
     return ax
+
+
+def _bulk(point: PointEstimate) -> list[float]:
+    """The range worth drawing: a heavy tail would squeeze all else into one bar."""
+    least, low, high, most = point.quantile([0.002, 0.1, 0.9, 0.995])
+    reach = 2 * (high - low) or np.inf
+    return [max(least, low - reach), min(most, high + reach), point.value]
 
 
 def _stats(solve: Any) -> Mapping[str, Any]:

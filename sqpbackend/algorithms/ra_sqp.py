@@ -13,6 +13,8 @@ import numpy as np
 from sqpbackend import settings
 from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise
 from sqpbackend.algorithms.base import Algorithm, Iterate
+from sqpbackend.algorithms.parts.continuation import Continuation
+from sqpbackend.algorithms.parts.control_variate import ControlVariate
 from sqpbackend.algorithms.parts.curvature import Curvature
 from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp, Temper
 from sqpbackend.algorithms.parts.iterates import NoProgress, Point, first_finite
@@ -26,6 +28,7 @@ from sqpbackend.settings import POSITIVE, one_of, option, whole_number
 from sqpbackend.status import Status, Stop
 
 _STAGE_STEPS, _POLISHING_STEPS, _IDLE_STEPS = 50, 20, 10
+_STAND_IN_STEPS = 3
 _LEAST_CAUTION = 3.0
 _FAR = 1e12
 _RESTARTS = (
@@ -58,6 +61,8 @@ class Stage:
 
     batch: Batch
     anchor: Point  # where it began
+    stand_in: ControlVariate | None = None  # for the batch, during the first steps
+    continuation: Continuation | None = None  # once the sample's kinks stand in the way
     steps: int = 0
     idle_steps: int = 0  # in a row that hardly moved
     polishing_steps: int = 0
@@ -99,7 +104,9 @@ class RaSqp(Algorithm[RaSqpState]):
         return self._review(RaSqpState(point, stage, sqp, curvature, schedule, problem.lam_x0))
 
     def step(self, state: RaSqpState) -> RaSqpState:
-        if state.stage.solved and not state.stage.batch.exact:
+        if self._rounds_next(state):
+            self._round_kinks(state)
+        elif state.stage.solved and not state.stage.batch.exact:
             self._enlarge(state, state.stage.growth)
         elif state.stage.stuck is not None:
             self._restart(state, state.stage.stuck)
@@ -111,7 +118,8 @@ class RaSqp(Algorithm[RaSqpState]):
 
     def report(self, state: RaSqpState) -> Iterate:
         estimate, stage = state.point.estimate, state.stage
-        ready = stage.solved and stage.growth <= 1
+        is_rounded = stage.continuation is not None and not stage.continuation.is_final
+        ready = stage.solved and stage.growth <= 1 and not is_rounded
         return Iterate(
             state.point.x,
             estimate.value,
@@ -135,16 +143,21 @@ class RaSqp(Algorithm[RaSqpState]):
         return state
 
     def _step_on_sample(self, state: RaSqpState) -> None:
-        before, stage, sqp = state.point, state.stage, state.sqp
+        stage, sqp = state.stage, state.sqp
+        if stage.stand_in and stage.steps >= _STAND_IN_STEPS:
+            state.point = first_finite(self.task, [state.point.x, stage.anchor.x], stage.batch)
+            stage.stand_in = None
+        before = state.point
 
         def objective(x: Array) -> Estimate:
             return self.oracle.gradient(x, stage.batch, spread=True)
 
         try:
-            state.point = sqp.step(before, self._hessian(state), objective)
+            state.point = sqp.step(before, self._hessian(state), stage.stand_in or objective)
         except NoProgress as stuck:
             stage.stuck = stuck
-        state.curvature.learn(before, state.point, sqp.lam_g, stage.batch)
+        if stage.continuation is None:
+            state.curvature.learn(before, state.point, sqp.lam_g, stage.batch)
         stage.steps += 1
         step = state.point.x - before.x
         gain = before.estimate.value - state.point.estimate.value
@@ -155,6 +168,33 @@ class RaSqp(Algorithm[RaSqpState]):
         stage.idle_steps = stage.idle_steps + 1 if is_idle else 0
         if stage.idle_steps > _IDLE_STEPS:
             stage.stuck = NoProgress(sqp.region.invalid)
+
+    def _rounds_next(self, state: RaSqpState) -> bool:
+        """Finitely many outcomes leave kinks in the expectation, where no gradient vanishes."""
+        stage = state.stage
+        if stage.continuation is not None:
+            is_done = stage.solved or stage.stuck is not None or stage.steps >= _STAGE_STEPS
+            return is_done and not stage.continuation.is_final
+        is_slow = stage.stuck is not None or (stage.steps >= _STAGE_STEPS and stage.steps % 10 == 0)
+        if (
+            stage.solved
+            or not is_slow
+            or not (stage.batch.exact or stage.batch.count >= TRUSTED_BATCH)
+        ):
+            return False
+        is_feasible = state.sqp.region.violation(state.point.g) <= 1e-6
+        return is_feasible and self.oracle.can_round_kinks
+
+    def _round_kinks(self, state: RaSqpState) -> None:
+        stage, continuation = state.stage, state.stage.continuation
+        if continuation is None:
+            continuation = Continuation(self.task, stage.batch)
+            state.point = continuation.begin(state.point)
+        else:
+            state.point = continuation.narrow(state.point)
+        state.stage = Stage(stage.batch, stage.anchor, continuation=continuation)
+        state.sqp.reopen()
+        state.sqp.region.radius = min(0.1, 1e3 * self.oracle.kink_width)
 
     def _doubt_divergence(self, state: RaSqpState) -> None:
         """Running off shows nothing if the point is infeasible, or the sample small."""
@@ -168,6 +208,8 @@ class RaSqp(Algorithm[RaSqpState]):
     def _hessian(self, state: RaSqpState) -> Matrix:
         """Damped, so that noise does not carry the point far where there is no curvature."""
         point, stage = state.point, state.stage
+        if stage.continuation is not None:
+            return state.curvature.exact(point, state.sqp.lam_g, stage.batch)
         hessian = state.curvature.lagrangian(point, state.sqp.lam_g, stage.batch)
         # Sparse factors are worth keeping, and a changing diagonal would spoil that.
         if stage.batch.exact or not (self.problem.dense or stage.steps >= 3):
@@ -231,12 +273,16 @@ class RaSqp(Algorithm[RaSqpState]):
         return bool(is_tiny or abs(qp.value(solution.step)) <= solution.precision * size)
 
     def _enlarge(self, state: RaSqpState, growth: float) -> None:
+        self.oracle.round_kinks(0.0)
         batch = state.schedule.larger(state.point.estimate, growth)
         # A point that suited the small sample can lie outside the domain of the larger one.
         here, back = state.point.x, state.stage.anchor.x
         retreat = [here + share * (back - here) for share in (0.0, 0.1, 0.5, 1.0)]
         state.point = first_finite(self.task, [*retreat, self.problem.x0], batch)
-        state.stage = Stage(batch, state.point)
+        small, stand_in = state.stage.batch, None
+        if not state.curvature.has_kinks and state.schedule.may_stand_in(small, batch):
+            stand_in = ControlVariate(self.oracle, small, state.point)
+        state.stage = Stage(batch, state.point, stand_in)
         state.sqp.reopen()
 
     def _restart(self, state: RaSqpState, stuck: NoProgress) -> None:
@@ -257,7 +303,8 @@ class RaSqp(Algorithm[RaSqpState]):
             state.point = first_finite(self.task, [x, point.x], batch)
         held = np.zeros(problem.n, dtype=int)
         state.sqp = FunnelSqp(self.task, state.point, np.zeros(problem.m), held, temper)
-        state.stage, state.restarts = Stage(batch, state.stage.anchor), state.restarts + 1
+        state.stage = Stage(batch, state.stage.anchor, continuation=state.stage.continuation)
+        state.restarts += 1
 
     def _dead_end(self, state: RaSqpState, stuck: NoProgress, least_infeasible: Point) -> Stop:
         if stuck.invalid is not None:
@@ -269,6 +316,6 @@ class RaSqp(Algorithm[RaSqpState]):
         if state.curvature.has_kinks:
             detail += (
                 " Finitely many outcomes leave the kinks in the expectation, so its gradient may "
-                "not vanish anywhere; the point may well be optimal."
+                "not vanish anywhere. Kinks written with abs, min or max can be solved to the end."
             )
         return Stop(Status.STALLED, detail)

@@ -67,12 +67,7 @@ class Study:
         certain = as_distribution(draw[None, :], draw.size)
         options = parse_options({"print_level": 0, "constr_viol_tol": self.options.constr_viol_tol})
         result = self.engine.solve(self.instance, certain, options)
-        # One draw of a kinked objective has its minimum on the kink, where no test can pass.
-        on_kink = (
-            result.status is Status.STALLED
-            and self.engine.objective.gradient.kernel(False).has_kinks
-        )
-        if not (result.status is Status.SOLVED or on_kink):
+        if result.status is not Status.SOLVED:
             raise ModelError(f"The nominal problem ended with {result.status}. {result.message}")
         return replace(self.compare(x, result.x, samples), labels=("stochastic", "nominal"))
 

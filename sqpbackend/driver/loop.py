@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from sqpbackend.accuracy import Accuracy
+from sqpbackend.accuracy import Accuracy, kink_width
 from sqpbackend.algorithms import Algorithm, Iterate, Task, find_algorithm
 from sqpbackend.arrays import largest
 from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
@@ -159,7 +159,7 @@ class _Solve:
             raise Stop(Status.DIVERGING, f"The objective passed {-self.sense * _BOTTOMLESS:g}.")
 
     def _is_solved(self, found: Assessment) -> bool:
-        if not found.passed:
+        if not found.passed or self.oracle.kink_width > kink_width(found.x):
             return False
         refuse_jumps(self.task, found.x)
         return self.algorithm.confirms(found.x, found.lam_g, found.lam_x, found.tolerance)
@@ -171,6 +171,7 @@ class _Solve:
         x = np.clip(best.x, problem.lbx, problem.ubx)
         lam_g = np.zeros(problem.m) if best.lam_g is None else best.lam_g
         lam_x = np.zeros(problem.n) if best.lam_x is None else best.lam_x
+        self.oracle.round_kinks(0.0)
         self.budget.release_reserve(promptly=status is Status.USER_STOP)
         left = self.budget.samples_left
         count = min(CLOSING_SAMPLES, 1 << max(left.bit_length() - 1, 0))
@@ -200,6 +201,10 @@ class _Solve:
         message = f"{ending.detail} {ADVICE[ending.status]}".strip()
         if ending.status is Status.SOLVED:
             message = "Optimal solution found"
+            if self.oracle.kink_width:
+                message += (
+                    f" (by a subgradient, with kinks within {self.oracle.kink_width:.0e} active)"
+                )
             sampled = self.task.accuracy.sampled
             message += f", with {100 * confidence:g}% confidence." if sampled else "."
         value = self.sense * estimate.value

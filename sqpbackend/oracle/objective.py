@@ -7,6 +7,7 @@ import casadi as ca
 from sqpbackend.errors import ModelError
 from sqpbackend.evaluation import Buffered, Pattern, is_scalar_graph, symbolic_inputs
 from sqpbackend.kernel import Kernel
+from sqpbackend.oracle.rounding import rounded_model
 from sqpbackend.problem import Model
 
 # Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
@@ -70,6 +71,14 @@ class ObjectiveFunctions:
                 return None
         nonzeros = ca.sparsity_cast(upper, ca.Sparsity.dense(upper.nnz(), 1))
         return self._function("hessian", nonzeros), Pattern(upper.sparsity(), self.model.dense)
+
+    @cached_property
+    def rounded(self) -> "ObjectiveFunctions | None":
+        """With the corners rounded within a width, given after p; None if there are none."""
+        model = rounded_model(self.model)
+        return model and ObjectiveFunctions(
+            model, self._sensitivities and self.model.parameter_count > 0
+        )
 
     @cached_property
     def hessian_entries(self) -> int:

@@ -42,6 +42,7 @@ class Oracle:
         self.population = sampler.population  # 1 if deterministic, a table's rows, or None
         self.deterministic = sampler.distribution is None
         self._p, self._workers = p, workers or Workers()
+        self._as_written, self.kink_width = (functions, p), 0.0
         self._compiled = compiled
         if self.population is not None:
             objective = functions.model.objective
@@ -52,6 +53,17 @@ class Oracle:
     def kernel(self) -> Kernel:
         """The gradient's kernel, which tells the cost of a draw and the path that runs."""
         return self.functions.gradient.kernel(self._compiled)
+
+    @property
+    def can_round_kinks(self) -> bool:
+        return self._as_written[0].rounded is not None
+
+    def round_kinks(self, width: float) -> None:
+        """From now on, round the corners of abs, min and max within `width`; 0 undoes it."""
+        self.kink_width, (self.functions, self._p) = width, self._as_written
+        if width:
+            assert self.functions.rounded is not None
+            self.functions, self._p = self.functions.rounded, np.append(self._p, width)
 
     def draw(self, count: int) -> Batch:
         """Fresh independent draws, or the whole population if that is no larger."""
@@ -118,7 +130,13 @@ class Oracle:
         end = 1 + x.size
         if variation is not None and means.size > end:
             variation = variation[:end]
-        return Estimate(float(means[0]), means[1:end], batch.count, variation, means[end:])
+        return Estimate(
+            float(means[0]),
+            means[1:end],
+            batch.count,
+            variation,
+            means[end : end + self._as_written[1].size],
+        )
 
     def _means(
         self, function: DrawFunction, x: Array, batch: Batch, spread: bool

@@ -57,6 +57,16 @@ def test_opti_reads_back_as_with_ipopt_and_follows_new_values():
     with pytest.raises(ModelError, match="random parameter"):
         solution.value(gain * u)
     assert solver.value_of_stochastic_solution().advantage > 0
+    assert solver.estimate(solution).value == pytest.approx(solution.value(opti.f))
+
+
+def test_opti_estimates_use_the_present_parameter_values():
+    opti = ca.Opti()
+    u, gain, target = opti.variable(2), opti.parameter(), opti.parameter()
+    opti.minimize(ca.sumsqr(gain * u - target))
+    solver = sqpbackend.opti_solver(opti, {gain: [1.0, 3.0]}, QUIET)
+    opti.set_value(target, 3)
+    assert solver.estimate(0).value == solver.compare(0, 1).first.value == 18
 
 
 def test_opti_parameters_drawn_jointly_and_a_scaled_variable():

@@ -178,8 +178,9 @@ def test_a_jump_that_moves_with_the_draw_is_refused_not_certified(jump):
         solve({**NOISY, "f": ca.sumsqr(x) + jump})
 
 
-def test_a_kink_in_a_table_ends_near_the_answer_and_says_why():
-    table = np.random.default_rng(0).normal(size=(101, 2))
-    solution, found = solve({**NOISY, "f": ca.sum1(ca.fabs(x - xi))}, {"x0": 3}, distribution=table)
-    np.testing.assert_allclose(solution["x"].full().ravel(), np.median(table, axis=0), atol=1e-3)
-    assert found["success"] or "kink" in found["message"]
+def test_a_kink_that_cannot_be_rounded_stalls_and_says_why():
+    table = np.array([[0.0, 0], [1, 2], [5, 3]])
+    f = ca.sum1(ca.sign(x - xi) * (x - xi))
+    solution, found = solve({**NOISY, "f": f}, {"x0": [3.1, np.pi]}, distribution=table + np.e)
+    np.testing.assert_allclose(solution["x"].nonzeros(), [1 + np.e, 2 + np.e], atol=1e-3)
+    assert found["success"] or "abs, min or max" in found["message"]

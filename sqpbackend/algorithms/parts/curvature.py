@@ -51,6 +51,13 @@ class Curvature:
             hessian = hessian + self._secant.matrix(problem.dense)
         return hessian
 
+    def exact(self, point: Point, lam_g: Array, batch: Batch) -> Matrix:
+        """On the whole batch, as when few of its draws hold all the curvature."""
+        hessian = self._oracle.hessian(point.x, batch)
+        if self._problem.has_constraint_hessian:
+            hessian = hessian + self._problem.constraint_hessian(point.x, lam_g)
+        return finite_part(hessian)
+
     def learn(self, before: Point, after: Point, lam_g: Array, batch: Batch) -> None:
         """Take in a step between two points evaluated on `batch`."""
         step = after.x - before.x

@@ -57,6 +57,11 @@ class SampleSchedule:
             return self._sampler.whole()
         return self.draw(math.ceil(estimate.count * factor))
 
+    def may_stand_in(self, small: Batch, large: Batch) -> bool:
+        """Whether a control variate is worth trying: not once a test has failed."""
+        enough = 256 if self._sampler.sobol else 1024
+        return not (large.exact or self._least_count) and enough <= small.count <= large.count / 4
+
     def test_size(self, estimate: Estimate) -> int:
         """How many draws the stopping test is likely to need."""
         if not self._accuracy.sampled:

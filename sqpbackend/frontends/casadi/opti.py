@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sqpbackend.analysis import Comparison, PointEstimate
 from sqpbackend.distributions import as_distribution, independent
 from sqpbackend.errors import ModelError, OptionError
 from sqpbackend.frontends.casadi.declaration import read_model
@@ -54,8 +55,8 @@ class OptiSolver(Solver):
         for index in _random_limits(opti, self._drawn):
             raise ModelError(
                 f"Constraint {_constraint_name(opti, index)} depends on a random parameter. Only "
-                "the objective may be random: use a certain parameter in the constraint, or move it "
-                "into the objective as a penalty."
+                "the objective may be random: use a certain parameter in the constraint, or move "
+                "it into the objective as a penalty."
             )
         self._limits = ca.Function("limits", [self._certain], [opti.lbg, opti.ubg])
         _refuse_integers(opti)
@@ -66,6 +67,23 @@ class OptiSolver(Solver):
     def _read(self, nlp: Any) -> tuple[Model, dict[str, tuple[int, int]]]:
         return read_model(nlp, Names(constraint=lambda index: _constraint_name(self._opti, index)))
 
+    def estimate(self, x: Any, p: Any = None, samples: int = 100_000) -> PointEstimate:
+        """`x` is a solution or a value for `opti.x`. The parameters have their present values."""
+        return super().estimate(
+            self._point(x), self._present_parameters() if p is None else p, samples
+        )
+
+    def compare(self, first: Any, second: Any, p: Any = None, samples: int = 100_000) -> Comparison:
+        p = self._present_parameters() if p is None else p
+        return super().compare(self._point(first), self._point(second), p, samples)
+
+    def _point(self, x: Any) -> Any:
+        return x.value(self._opti.x) if hasattr(x, "value_variables") else x
+
+    def _present_parameters(self) -> ca.DM:
+        advice = "A parameter has no value: call opti.set_value."
+        return _numbers(self._certain, self._opti.value_parameters(), advice)
+
     def solve(self) -> "OptiSolution":
         """As `opti.solve()`, this raises unless it succeeds or `error_on_fail` is False."""
         opti = self._opti
@@ -74,7 +92,7 @@ class OptiSolver(Solver):
                 "The Opti's objective or constraints have changed. Call opti_solver again."
             )
         known = opti.value_parameters()
-        p = _numbers(self._certain, known, "A parameter has no value: call opti.set_value.")
+        p = self._present_parameters()
         lbg, ubg = self._limits(p)
         initial = opti.initial()
         solution = self(
@@ -156,7 +174,8 @@ def _checked_parameters(opti: ca.Opti, symbols: list[Any]) -> list[ca.MX]:
     for symbol in symbols:
         if not (isinstance(symbol, ca.MX) and hash(symbol) in parameters):
             raise ModelError(
-                f"{symbol} cannot be random: it is not a whole opti.parameter() of this Opti, or is listed twice."
+                f"{symbol} cannot be random: it is not a whole opti.parameter() of this Opti, "
+                "or is listed twice."
             )
         parameters.remove(hash(symbol))
     return symbols

@@ -54,7 +54,8 @@ class Studies:
             and np.array_equal(last[0].instance.p, prepared.instance.p)
         ):
             raise ModelError(
-                "Standard errors belong to a solution: solve the model as it stands, and load the result."
+                "Standard errors belong to a solution: solve the model as it stands, and load "
+                "the result."
             )
         solved, result = last
         return self._study(solved).std_errors(result)

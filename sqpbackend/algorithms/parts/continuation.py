@@ -1,0 +1,39 @@
+"""Finishing on a kink: solve with the corners rounded, and round them less and less."""
+
+import numpy as np
+
+from sqpbackend.accuracy import kink_width
+from sqpbackend.algorithms.base import Task
+from sqpbackend.algorithms.parts.iterates import Point, first_finite
+from sqpbackend.arrays import Array
+from sqpbackend.oracle import Batch
+
+_LEVELS, _SHRINK = 6, 0.1
+
+
+class Continuation:
+    def __init__(self, task: Task, batch: Batch) -> None:
+        self._task, self._batch = task, batch
+        self._levels_left = _LEVELS
+        self._previous: Array | None = None
+
+    @property
+    def is_final(self) -> bool:
+        return not self._levels_left
+
+    def begin(self, point: Point) -> Point:
+        self._task.oracle.round_kinks(kink_width(point.x) / _SHRINK**_LEVELS)
+        return first_finite(self._task, [point.x], self._batch)
+
+    def narrow(self, solved: Point) -> Point:
+        """Where to start at the next width. The solution is piecewise linear in the width."""
+        oracle, problem, x = self._task.oracle, self._task.problem, solved.x
+        self._levels_left -= 1
+        width = _SHRINK * oracle.kink_width
+        oracle.round_kinks(min(width, 0.5 * kink_width(x)) if self.is_final else width)
+        points = [first_finite(self._task, [x], self._batch)]
+        if self._previous is not None:
+            ahead = np.clip(x + _SHRINK * (x - self._previous), problem.lbx, problem.ubx)
+            points.append(first_finite(self._task, [ahead, x], self._batch))
+        self._previous = x
+        return min(points, key=lambda point: point.estimate.value)

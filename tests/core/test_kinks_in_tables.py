@@ -1,0 +1,85 @@
+"""Finitely many outcomes keep their kinks. The answers are those of linear programs."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import sqpbackend
+
+LESSER = {
+    "fmin": ca.fmin,
+    "abs": lambda a, b: (a + b - ca.fabs(a - b)) / 2,
+    "if_else": lambda a, b: ca.if_else(a >= b, 2 * b, 2 * a) / 2,
+    "hinge": lambda a, b: a - ca.if_else(a > b, a - b, 0),
+}
+
+
+def solved(nlp, arguments, **options):
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, {"print_level": 0, **options})
+    solution = solver(**arguments)
+    assert solver.stats()["success"], solver.stats()["message"]
+    return solution, solver
+
+
+@pytest.mark.parametrize("form", LESSER)
+@pytest.mark.parametrize("rows", [1, 30])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_newsvendor_with_a_capacity(form, rows, seed):
+    rng = np.random.default_rng(seed)
+    demand, cost, price = (
+        rng.uniform(10, 100, (rows, 3)),
+        rng.uniform(1, 3, 3),
+        rng.uniform(4, 8, 3),
+    )
+    capacity = 0.9 * demand.mean(axis=0).sum()
+    x, xi = ca.SX.sym("x", 3), ca.SX.sym("xi", 3)
+    f = ca.dot(ca.DM(cost), x) - ca.dot(ca.DM(price), LESSER[form](x, xi))
+    nlp = {"x": x, "xi": xi, "f": f, "g": ca.sum1(x)}
+    found, _ = solved(nlp, {"lbx": 0, "ubg": capacity}, distribution=demand)
+    sales = np.c_[-np.tile(np.eye(3), (rows, 1)), np.eye(3 * rows)]
+    expected = optimize.linprog(
+        np.r_[cost, -np.tile(price, rows) / rows],
+        np.r_[sales, [np.r_[np.ones(3), np.zeros(3 * rows)]]],
+        np.r_[np.zeros(3 * rows), capacity],
+        bounds=[(0, None)] * 3 + [(0, most) for most in demand.ravel()],
+    )
+    assert float(found["f"]) == pytest.approx(expected.fun, rel=1e-7)
+    np.testing.assert_allclose(found["x"].nonzeros(), expected.x[:3], atol=1e-4)
+    assert float(found["lam_g"]) == pytest.approx(-expected.ineqlin.marginals[-1], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cvar_on_a_history(seed):
+    returns = np.random.default_rng(seed).normal(0.01, np.linspace(0.02, 0.1, 8), (1000, 8))
+    x, xi = ca.SX.sym("x", 9), ca.SX.sym("xi", 8)
+    f = x[8] + ca.fmax(-ca.dot(xi, x[:8]) - x[8], 0) / 0.05
+    arguments = {"lbx": [0] * 8 + [-np.inf], "lbg": 1, "ubg": 1}
+    found, solver = solved(
+        {"x": x, "xi": xi, "f": f, "g": ca.sum1(x[:8])}, arguments, distribution=returns
+    )
+    expected = optimize.linprog(
+        np.r_[np.zeros(8), 1, np.full(1000, 1 / 50)],
+        -np.c_[returns, np.ones(1000), np.eye(1000)],
+        np.zeros(1000),
+        [np.arange(1009) < 8],
+        [1],
+        [(0, None)] * 8 + [(None, None)] + [(0, None)] * 1000,
+    )
+    np.testing.assert_allclose(found["x"].nonzeros(), expected.x[:9], atol=1e-5)
+    assert "subgradient" in solver.stats()["message"]
+
+
+def test_a_discrete_demand_gives_its_quantile():
+    x, xi, law = ca.SX.sym("x"), ca.SX.sym("xi"), stats.poisson(6)
+    found, _ = solved({"x": x, "xi": xi, "f": x - 3 * ca.fmin(x, xi)}, {}, distribution=law)
+    assert float(found["x"]) == pytest.approx(law.ppf(2 / 3), abs=1e-6)
+
+
+def test_a_lasso_penalty_with_nothing_random():
+    x, p, target = ca.MX.sym("x", 4), ca.MX.sym("p"), np.array([3, 0.4, -0.7, -2])
+    found, _ = solved(
+        {"x": x, "p": p, "f": ca.sumsqr(x - target) / 2 + p * ca.norm_1(x)}, {"x0": 1, "p": 1}
+    )
+    np.testing.assert_allclose(found["x"].nonzeros(), [2, 0, 0, -1], atol=1e-6)
+    assert float(found["lam_p"]) == pytest.approx(-3)
