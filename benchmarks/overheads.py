@@ -51,18 +51,18 @@ def integrated_pendulum() -> ReferenceProblem:
     torque = -p[0] * state[0] - p[1] * state[1]
     rate = ca.vertcat(state[1], -9.81 / p[2] * ca.sin(state[0]) + torque)
     model = {"x": state, "p": p, "ode": rate, "quad": ca.sumsqr(state) + 0.1 * torque**2}
-    flow = ca.integrator("flow", "cvodes", model, 0, 2, {"reltol": 1e-8})
+    flow = ca.integrator("flow", "cvodes", model, 0, 0.5, {"reltol": 1e-6})
     x, xi = ca.MX.sym("x", 2), ca.MX.sym("xi", 2)
     cost = flow(x0=ca.vertcat(xi[0], 0), p=ca.vertcat(x, xi[1]))["qf"]
     law = stats.uniform([0.5, 0.8], [1, 0.4])
-    return ReferenceProblem({"x": x, "xi": xi, "f": cost}, {"x0": 1, "lbx": 0}, law, 1e-3)
+    return ReferenceProblem({"x": x, "xi": xi, "f": cost}, {"x0": 1, "lbx": 0}, law, 2e-3)
 
 
 def speed_up(label: str, problem: ReferenceProblem, shared: dict, one: dict, two: dict) -> list:
     solvers = [solver_for(problem, error_on_fail=True, **shared, **each) for each in (one, two)]
-    runs = [[timed(solver, **problem.arguments) for _ in range(2)] for solver in solvers]
-    alone, together = (min(seconds for seconds, _ in each) for each in runs)
-    same = runs[0][0][1]["x"].nonzeros() == runs[1][0][1]["x"].nonzeros()
+    runs = [timed(solver, **problem.arguments) for _ in range(3) for solver in solvers]
+    alone, together = (min(seconds for seconds, _ in runs[first::2]) for first in (0, 1))
+    same = len({tuple(solution["x"].nonzeros()) for _, solution in runs}) == 1
     return [label, alone, together, alone / together, "yes" if same else "NO"]
 
 
@@ -85,7 +85,7 @@ def iteration_row(algorithm: str, published: bool) -> list:
     base, xi = PROBLEMS["hs79"](), ca.SX.sym("xi", 5)
     x, f = base.nlp["x"], base.nlp["f"]
     problem = ReferenceProblem(
-        {**base.nlp, "xi": xi, "f": f + ca.dot(xi, x)}, base.arguments, stats.norm(0, 0.01), 1e-4
+        {**base.nlp, "xi": xi, "f": f + ca.dot(xi, x)}, base.arguments, stats.norm(0, 1e-5), 1e-7
     )
     settings = {
         "algorithm": algorithm,

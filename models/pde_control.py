@@ -32,7 +32,7 @@ def poisson_control(
     """-Laplace(w) = z inside and w = 0 on the boundary: 2 grid^2 variables, grid^2 equations."""
     spacing = 1 / (grid + 1)
     rows = sparse.hstack((_laplacian(grid, 2.0), -(spacing**2) * sparse.eye_array(grid**2)))
-    return _tracking(rows, spacing * np.arange(1, grid + 1), noise, law, expected)
+    return _tracking(rows, spacing * np.arange(1.0, grid + 1, dtype=float), noise, law, expected)
 
 
 def semilinear_control(

@@ -92,10 +92,9 @@ def parse_options(given: Mapping[str, Any] | None, **defaults: Any) -> Options:
     """Check a user's options, nested or dotted, over a front end's `defaults`."""
     shared = dict(defaults)
     by_algorithm: dict[str, dict[str, Any]] = {}
-    names = algorithm_names()
     for key, value in flatten_options(given or {}):
         head, _, tail = key.partition(".")
-        if head in names and tail:
+        if tail and head in algorithm_names():
             by_algorithm.setdefault(head, {})[tail] = value
         elif key in option_names(Options):
             shared[key] = value

@@ -10,7 +10,7 @@ from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
 
 # Guesses at the operations in one call of a function that we cannot see into.
-LOOKUP_COST, SOLVER_COST = 300, 30_000
+LOOKUP_COST, SOLVER_COST = 300, 150_000
 BOTH = 1 << POINT | 1 << DRAW
 # Words in the class names of called functions, most telling first.
 CALLEES = {

@@ -11,7 +11,7 @@ from sqpbackend.errors import ModelError
 from sqpbackend.kernel import native
 from sqpbackend.kernel.analysis import Analysis, analyse
 from sqpbackend.kernel.compiled import CompiledEvaluator
-from sqpbackend.kernel.mapped import MappedEvaluator
+from sqpbackend.kernel.mapped import MappedEvaluator, Primer, remembers_first_call
 from sqpbackend.kernel.program import make_plan
 from sqpbackend.kernel.summary import Summary
 
@@ -22,15 +22,17 @@ class Kernel:
     Analysis and compilation wait until needed. `compile=False` leaves evaluation to CasADi.
     """
 
-    def __init__(self, function: ca.Function, compile: bool = True) -> None:
+    def __init__(
+        self, function: ca.Function, compile: bool = True, primer: Primer | None = None
+    ) -> None:
         _check_signature(function)
-        self._function, self._compile = function, compile
+        self._function, self._compile, self._primer = function, compile, primer
         self._point_size: int = function.nnz_in(0)
         self._draw_size: int = function.nnz_in(1)
         self._output_size: int = function.nnz_out(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self._function, self._compile)
+        return Kernel, (self._function, self._compile, self._primer)
 
     @property
     def path(self) -> str:
@@ -41,10 +43,10 @@ class Kernel:
     def description(self) -> str:
         if self._processor is not None:
             return f"LLVM vector code, {self._processor.lanes} lanes"
-        if not self._compile:
-            return "CasADi evaluation (compilation is off)"
         if self._analysis.graph is None:
             return f"CasADi evaluation (the graph holds {self._analysis.obstacle})"
+        if not self._compile:
+            return "CasADi evaluation (compilation is off, or would not pay)"
         return "CasADi evaluation (this system forbids generated code)"
 
     @property
@@ -56,6 +58,15 @@ class Kernel:
     def has_kinks(self) -> bool:
         """Whether the point and the draw both reach some non-smooth operation."""
         return self._analysis.has_kinks
+
+    @cached_property
+    def wants_primer(self) -> bool:
+        """Whether results would depend on which draw a thread or process happened to see first."""
+        return self._primer is None and remembers_first_call(self._function)
+
+    def prime(self, point: Array, draw: Array) -> None:
+        self._primer, self.wants_primer = (point.copy(), draw.copy()), False
+        self.__dict__.pop("_evaluator", None)
 
     def bind(self, point: Array) -> "BoundKernel":
         """Evaluate what depends only on the point. Later changes to `point` have no effect."""
@@ -75,7 +86,7 @@ class Kernel:
     @cached_property
     def _evaluator(self) -> CompiledEvaluator | MappedEvaluator:
         if self._processor is None or self._analysis.graph is None:
-            return MappedEvaluator(self._function)
+            return MappedEvaluator(self._function, self._primer)
         plan = make_plan(self._analysis.graph, self._point_size, self._draw_size)
         return CompiledEvaluator(plan, self._processor)
 

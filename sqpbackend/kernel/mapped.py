@@ -1,8 +1,8 @@
 """Evaluation by CasADi's own `map`, a bounded number of draws at a time."""
 
+import contextlib
 import functools
 import threading
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,13 +17,26 @@ CHUNK_DRAWS = 256
 CHUNK_ENTRIES = 2**18
 
 
+Primer = tuple[Array, Array]  # a point and a draw
+
+
+def remembers_first_call(function: ca.Function) -> bool:
+    """Sundials' adjoints do: all their later results differ with it, by about their tolerance."""
+    classes = {each.class_name() for each in function.find_functions(-1)}
+    is_sundials = any("Cvodes" in name or "Idas" in name for name in classes)
+    return is_sundials and not any("Callback" in name for name in classes)  # those cannot be copied
+
+
 class MappedEvaluator:
-    def __init__(self, function: ca.Function) -> None:
-        self._function = function
+    """With a `primer`, each thread and process works on a copy whose first call is that one."""
+
+    def __init__(self, function: ca.Function, primer: Primer | None) -> None:
+        self._function, self._primer = function, primer
         self._outputs: int = function.nnz_out(0)
         widest = max(1, self._outputs, function.nnz_in(1))
         self._chunk = max(1, min(CHUNK_DRAWS, CHUNK_ENTRIES // widest))
-        self._idle_buffers: defaultdict[int, list[Any]] = defaultdict(list)  # by number of draws
+        # Each has a function, and its buffers by number of draws.
+        self._idle: list[tuple[ca.Function, dict[int, Any]]] = []
         self._lock = threading.Lock()
 
     def bind(self, point: Array) -> Array:
@@ -52,9 +65,13 @@ class MappedEvaluator:
             start += size
 
     def _evaluate(self, point: Array, draws: Array, result: Array) -> None:
+        count = len(draws)
         with self._lock:
-            idle = self._idle_buffers[len(draws)]
-            buffer, evaluate = idle.pop() if idle else self._map(len(draws)).buffer()
+            function, buffers = self._idle.pop() if self._idle else (self._fresh_function(), {})
+            if count not in buffers:
+                mapped = function if count == 1 else function.map(count, [True, False], [False])
+                buffers[count] = mapped.buffer()
+        buffer, evaluate = buffers[count]
         buffer.set_arg(0, point.data)
         buffer.set_arg(1, draws.reshape(-1).data)
         buffer.set_res(0, result.reshape(-1).data)
@@ -64,16 +81,20 @@ class MappedEvaluator:
         except RuntimeError as error:
             raise_unless_numerical(error)
             failed = True
-        if not failed:
-            idle.append((buffer, evaluate))
-        elif len(draws) == 1:
+        self._idle.append((function, buffers))
+        if failed:
             result[:] = np.nan
-        else:  # find the first draw that fails; failures are slow and loud, so the rest go untried
-            result[:] = np.nan
+        if failed and count > 1:
+            # Find the first draw that fails. Failures are slow and loud, so the rest go untried.
             for row in range(len(draws)):
                 self._evaluate(point, draws[row : row + 1], result[row : row + 1])
                 if np.isnan(result[row]).all():
                     break
 
-    def _map(self, count: int) -> ca.Function:
-        return self._function if count == 1 else self._function.map(count, [True, False], [False])
+    def _fresh_function(self) -> ca.Function:
+        if self._primer is None:
+            return self._function
+        copy = ca.Function.deserialize(self._function.serialize())
+        with contextlib.suppress(RuntimeError):  # the real evaluation will report it
+            copy(*self._primer)
+        return copy

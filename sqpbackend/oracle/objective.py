@@ -76,9 +76,9 @@ class ObjectiveFunctions:
     def rounded(self) -> "ObjectiveFunctions | None":
         """With the corners rounded within a width, given after p; None if there are none."""
         model = rounded_model(self.model)
-        return model and ObjectiveFunctions(
-            model, self._sensitivities and self.model.parameter_count > 0
-        )
+        if model is None:
+            return None
+        return ObjectiveFunctions(model, self._sensitivities and self.model.parameter_count > 0)
 
     @cached_property
     def hessian_entries(self) -> int:

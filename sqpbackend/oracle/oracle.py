@@ -153,6 +153,8 @@ class Oracle:
             self.samples += 1
             return function.single(point, draws[0]), None
         kernel = function.kernel(self._compiled)
+        if kernel.wants_primer:
+            kernel.prime(point, next(batch.loaded())[0][0])
         if at_hand and batch.count <= _ONE_CALL and kernel.path == "compiled":
             self.samples += batch.count
             total = kernel.bind(point).summarize(draws, None, varies)

@@ -60,6 +60,21 @@ def test_threads_and_processes_give_the_same_bits(law, processes):
     assert job_bytes.max() < 5000  # seeds and the point, never draws
 
 
+def test_an_adjoint_integrator_gives_the_same_bits_too(processes):
+    state, p = ca.SX.sym("state", 2), ca.SX.sym("p", 2)
+    ode = ca.vertcat(state[1], -9 * ca.sin(state[0]) - p[0] * p[1] * state[1])
+    flow = ca.integrator("flow", "cvodes", {"x": state, "p": p, "ode": ode}, 0, 0.3)
+    x, xi = ca.MX.sym("x", 4), ca.MX.sym("xi")
+    cost = ca.sumsqr(flow(x0=x[:2], p=ca.vertcat(x[2] + x[3], xi))["xf"]) + ca.sumsqr(x - 1)
+    options = {"distribution": np.linspace(0, 3, 256), "max_iter": 0, "print_level": 0}
+    errors = set()
+    for more in {}, {"threads": 2}, {"executor": processes}:
+        solver = sqpbackend.nlpsol("S", "stosqp", {"x": x, "xi": xi, "f": cost}, options | more)
+        solver(x0=1)
+        errors.add(solver.stats()["stationarity_bound"])
+    assert len(errors) == 1
+
+
 def test_a_dask_cluster_gives_the_same_bits_though_a_worker_is_killed():
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:

@@ -92,7 +92,7 @@ class Curvature:
         if self.method == "bfgs":
             return diagonal(np.zeros(problem.n), problem.dense)
         base = self._oracle.gradient(x, batch).gradient
-        size = _DIFFERENCE_STEP if self._oracle.functions.is_scalar_graph else 1e-5
+        size = _DIFFERENCE_STEP if self._oracle.functions.is_scalar_graph else 1e-4
         columns = np.zeros((problem.n, problem.n))
         for i in np.flatnonzero(problem.lbx < problem.ubx):
             above, below = problem.ubx[i] - x[i], x[i] - problem.lbx[i]

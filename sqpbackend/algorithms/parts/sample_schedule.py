@@ -50,7 +50,8 @@ class SampleSchedule:
         """The next sample on the way to `growth` times this one."""
         if self._first_noise is None and estimate.count >= TRUSTED_BATCH:
             self._first_noise = estimate.count, gradient_noise(estimate)
-        most, factor = self._max_growth, max(1.2 * growth, 2.0)
+        spare = 1.0 if self._sampler.sobol else 1.2  # Sobol sizes are rounded up anyway
+        most, factor = self._max_growth, max(spare * growth, 2.0)
         if factor > most:  # leave the long jump for last, when the point is already close
             factor = min(max(factor / most, 4), most)
         if self._sampler.population is not None and growth <= 4 * most:
