@@ -1,6 +1,7 @@
 """Every Python block of the manual runs, a page at a time."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -25,3 +26,8 @@ def test_the_snippets_of_a_page_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", BLOCK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_page_of_options_is_up_to_date():
+    expected = runpy.run_path(str(ROOT / "docs" / "write_options.py"))["page"]()
+    assert (ROOT / "docs" / "options.md").read_text() == expected, "run docs/write_options.py"

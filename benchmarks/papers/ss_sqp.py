@@ -6,18 +6,14 @@ gradient. The cost of one iteration under the driver is measured too.
 
 import itertools
 import math
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from matplotlib import pyplot as plt
-from scipy import stats
 
-import sqpbackend
 from benchmarks.tables import print_table
 from models import equality, scalable
 from models.harness import Testbed, states
@@ -65,7 +61,6 @@ def run(full: bool, libsvm: Path | None, figures: Path) -> None:
         for level in LEVELS[1:]
     }
     _plot(noisy, figures / "ss_sqp_noisy_values.png")
-    print_table(["settings", "microseconds an iteration", "CasADi calls"], _iteration_costs())
 
 
 def _label(value_noise: float) -> str:
@@ -187,33 +182,3 @@ def _plot(results: Mapping[float, Runs], path: Path) -> None:
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.savefig(path, dpi=90)
     plt.close(figure)
-
-
-def _iteration_costs() -> Iterator[list[object]]:
-    """On HS79 with noise. A median leaves out the driver's occasional stopping tests."""
-    problem, xi = equality.hs79(), ca.SX.sym("xi", 5)
-    x, f = problem.nlp["x"], problem.nlp["f"]
-    nlp = {**problem.nlp, "xi": xi, "f": f + 0.1 * ca.dot(xi, x)}
-    function = ca.Function("f", [x], [f])
-    common = {"algorithm": "ss_sqp", "print_level": 0, "tol": 1e-4, "max_iter": 300}
-    for label, settings in {
-        "published": {"published": True},
-        "default, one draw": {"batch": 1},
-        "default, held at its first batch of 32": {"noise_ratio": 1e6},
-    }.items():
-        options = {**common, "distribution": stats.norm(), "ss_sqp": settings}
-        solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
-        iteration = call = math.inf
-        for _ in range(5):
-            solver(**problem.arguments)
-            iteration = min(iteration, np.median(np.diff(solver.stats()["iterations"]["t_wall"])))
-            call = min(call, _call_time(function, problem.arguments["x0"]))
-        yield [label, 1e6 * iteration, iteration / call]
-
-
-def _call_time(function: ca.Function, x: Array) -> float:
-    times = []
-    for _ in range(300):
-        function(x)
-        times.append(time.perf_counter())
-    return float(np.median(np.diff(times)))

@@ -2,18 +2,14 @@
 
 import itertools
 import math
-import time
-import timeit
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import casadi as ca
 import matplotlib.pyplot as plt
 import numpy as np
 
-import sqpbackend
 from benchmarks.tables import print_table
 from models.equality import PROBLEMS
 from models.harness import Testbed, states
@@ -57,7 +53,6 @@ def run(full: bool, libsvm: Path | None, figures: Path) -> None:
         print("Logistic regression is skipped: no --libsvm folder was given.")
     else:
         logistic_regression(plan, libsvm, figures)
-    iteration_cost()
 
 
 def trial(bed: Testbed, algorithm: Algorithm, budget: int, interval: int) -> tuple[float, Array]:
@@ -140,32 +135,6 @@ def logistic_regression(plan: Plan, folder: Path, figures: Path) -> None:
     _boxes(panel, {beta: [residuals[beta, h] for h in HESSIANS] for beta in BETAS})
     panel.set(xlabel="beta")
     _save(figure, figures / "tr_stosqp_logistic.png")
-
-
-def iteration_cost() -> None:
-    """The driver's median iteration on noisy HS79, against one plain call for the gradient."""
-    problem, xi, at = PROBLEMS["hs79"](), ca.SX.sym("xi", 5), np.ones(5)
-    x = problem.nlp["x"]
-    nlp = {**problem.nlp, "xi": xi, "f": problem.nlp["f"] + 0.1 * ca.dot(xi, x)}
-    plain = ca.Function("plain", [x], [ca.gradient(problem.nlp["f"], x)])
-    call = min(timeit.repeat(lambda: plain(at), timer=time.process_time, number=1000)) / 1000
-    rows = []
-    for label, options in {
-        "published": {"published": True},
-        "default, batch=32": {"batch": 32},
-        "default": {},
-    }.items():
-        options = {"algorithm": "tr_stosqp", "tr_stosqp": options, "tol": 2e-3, "max_iter": 500}
-        options |= {"print_level": 0, "distribution": lambda rng, k: rng.standard_normal((k, 5))}
-        solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
-        each = math.inf
-        for _ in range(3):
-            solver(**problem.arguments)
-            stats = solver.stats()
-            each = min(each, float(np.median(np.diff(stats["iterations"]["t_wall"]))))
-        rows.append([label, stats["iter_count"], stats["success"], round(1e6 * each), each / call])
-    print(f"Cost of an iteration on five variables; a plain call takes {1e6 * call:.0f} us:")
-    print_table(["settings", "iterations", "solved", "microseconds", "plain calls"], rows)
 
 
 def _run_means(outcomes: Sequence[tuple[float, Array]], runs: int) -> Array:

@@ -10,12 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
-from sqpbackend.algorithms.parts import active_set_directions as directions
-from sqpbackend.algorithms.parts.active_set_batches import MeasuredBatches, bernstein_size
-from sqpbackend.algorithms.parts.active_set_restarts import RestartSchedule
-from sqpbackend.algorithms.parts.active_set_settings import ActiveSetSettings
-from sqpbackend.algorithms.parts.augmented_lagrangian import Merit, Optimality, cubed_violation
-from sqpbackend.algorithms.parts.inequality_form import InequalityForm, Point
+from sqpbackend.algorithms.parts.active_set import directions
+from sqpbackend.algorithms.parts.active_set.augmented_lagrangian import (
+    Merit,
+    Optimality,
+    cubed_violation,
+)
+from sqpbackend.algorithms.parts.active_set.batches import MeasuredBatches, bernstein_size
+from sqpbackend.algorithms.parts.active_set.inequality_form import InequalityForm, Point
+from sqpbackend.algorithms.parts.active_set.restarts import RestartSchedule
+from sqpbackend.algorithms.parts.active_set.settings import ActiveSetSettings
 from sqpbackend.algorithms.parts.starting import invalid_number, pushed_inside
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, scaled

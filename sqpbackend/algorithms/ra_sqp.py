@@ -13,12 +13,12 @@ import numpy as np
 from sqpbackend import settings
 from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise
 from sqpbackend.algorithms.base import Algorithm, Iterate
-from sqpbackend.algorithms.parts.continuation import Continuation
-from sqpbackend.algorithms.parts.control_variate import ControlVariate
-from sqpbackend.algorithms.parts.curvature import Curvature
-from sqpbackend.algorithms.parts.funnel_sqp import FunnelSqp, Temper
 from sqpbackend.algorithms.parts.iterates import NoProgress, Point, first_finite
-from sqpbackend.algorithms.parts.sample_schedule import TRUSTED_BATCH, SampleSchedule
+from sqpbackend.algorithms.parts.ra_sqp.continuation import Continuation
+from sqpbackend.algorithms.parts.ra_sqp.control_variate import ControlVariate
+from sqpbackend.algorithms.parts.ra_sqp.curvature import Curvature
+from sqpbackend.algorithms.parts.ra_sqp.funnel_sqp import FunnelSqp, Temper
+from sqpbackend.algorithms.parts.ra_sqp.sample_schedule import TRUSTED_BATCH, SampleSchedule
 from sqpbackend.algorithms.parts.starting import infeasible, invalid_number, pushed_inside
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal

@@ -14,11 +14,11 @@ import numpy as np
 
 from sqpbackend import settings
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
-from sqpbackend.algorithms.parts import inexact_rules as rules
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.hessian_models import hessian_model
-from sqpbackend.algorithms.parts.inexact_probes import (
+from sqpbackend.algorithms.parts.sisqo import rules
+from sqpbackend.algorithms.parts.sisqo.probes import (
     ROUND_OFF,
     HessianByDifferences,
     Point,
@@ -26,8 +26,8 @@ from sqpbackend.algorithms.parts.inexact_probes import (
     lipschitz_constants,
     try_step,
 )
-from sqpbackend.algorithms.parts.inexact_rules import Direction
-from sqpbackend.algorithms.parts.inexact_solver import InexactSolver, ModifiedHessian
+from sqpbackend.algorithms.parts.sisqo.rules import Direction
+from sqpbackend.algorithms.parts.sisqo.solver import InexactSolver, ModifiedHessian
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.krylov import norm

@@ -7,25 +7,22 @@ the step size shrinks, and the next iteration has a new direction.
 
 import copy
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
-from sqpbackend import settings
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.feasibility_steps import corrected, one_norm, restored
-from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, hessian_model
-from sqpbackend.algorithms.parts.newton_direction import (
+from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.ss_sqp.feasibility_steps import corrected, one_norm, restored
+from sqpbackend.algorithms.parts.ss_sqp.newton_direction import (
     Direction,
     identity_direction,
     newton_direction,
 )
+from sqpbackend.algorithms.parts.ss_sqp.settings import SsSqpSettings
 from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Batch, Estimate
-from sqpbackend.settings import FLAG, FRACTION, POSITIVE, Kind, one_of, option, whole_number
 from sqpbackend.status import Status, Stop
 
 _ROUNDING = 1e-14
@@ -35,56 +32,6 @@ _HESSIAN_BATCH = 1024
 _IDLE_STEPS = 50
 _RESTORATIONS = 100
 _CRAWL = 1e-2  # a step size at which the linearised constraints have stopped being a guide
-_STEP_SIZE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
-_NOISE = Kind(
-    "a finite number, at least 0", lambda v: settings.NON_NEGATIVE.admits(v) and v < math.inf, float
-)
-
-
-@dataclass(frozen=True)
-class SsSqpSettings(settings.Settings):
-    PUBLISHED: ClassVar[Mapping[str, Any]] = {
-        "batch": 1,
-        "draws": "independent",
-        "hessian": "identity",
-        "merit_parameter": 0.1,
-        "safeguards": False,
-    }
-
-    published: bool = option(False, FLAG, "Use the settings of the paper's section 4.2.")
-    eps_f: float | None = option(
-        None, _NOISE, "Bound on the mean error of a batch's objective value. Estimated if None."
-    )
-    batch: int | None = option(
-        None, whole_number(1), "Draws in every estimate. If None, batches are refined as needed."
-    )
-    noise_ratio: float = option(
-        0.5, POSITIVE, "Refine until the gradient's error is this share of the KKT residual."
-    )
-    draws: str = option(
-        "shared",
-        one_of("shared", "independent"),
-        "Whether the gradient and the two values of an iteration come from one batch or three.",
-    )
-    hessian: str = option("estimated", HESSIAN_MODELS, "The model of the Lagrangian's Hessian.")
-    merit_parameter: float = option(1.0, POSITIVE, "The objective's first weight, tau.")
-    merit_decrease: float = option(
-        0.01, FRACTION, "The least share by which tau falls when it does, epsilon_tau."
-    )
-    feasibility_share: float = option(
-        0.1, FRACTION, "The share of the violation that the model must gain, sigma."
-    )
-    sufficient_decrease: float = option(
-        1e-4, FRACTION, "The share of the model's gain that a step must achieve, theta."
-    )
-    step_factor: float = option(0.5, FRACTION, "What a failure multiplies the step size by, gamma.")
-    max_step_size: float = option(1.0, _STEP_SIZE, "The first and largest step size, alpha_max.")
-    safeguards: bool = option(
-        True,
-        FLAG,
-        "Scale rows, correct trial points for the constraints' curvature, let tau recover, and "
-        "restore feasibility when steps become tiny.",
-    )
 
 
 @dataclass(slots=True)

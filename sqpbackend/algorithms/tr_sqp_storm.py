@@ -12,11 +12,11 @@ import numpy as np
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.hessian_models import hessian_model
-from sqpbackend.algorithms.parts.second_order import is_second_order_point
 from sqpbackend.algorithms.parts.starting import infeasible
-from sqpbackend.algorithms.parts.storm_batches import RadiusBatches, ResidualBatches
-from sqpbackend.algorithms.parts.storm_settings import StormSettings
-from sqpbackend.algorithms.parts.storm_step import (
+from sqpbackend.algorithms.parts.tr_sqp_storm.batches import RadiusBatches, ResidualBatches
+from sqpbackend.algorithms.parts.tr_sqp_storm.second_order import is_second_order_point
+from sqpbackend.algorithms.parts.tr_sqp_storm.settings import StormSettings
+from sqpbackend.algorithms.parts.tr_sqp_storm.storm_step import (
     RandomModel,
     TrialStep,
     correction_step,

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
-from sqpbackend.algorithms.parts import relaxed_step as rules
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.hessian_models import HessianModel, hessian_model
-from sqpbackend.algorithms.parts.relaxed_step import ROUND_OFF, Point, norm
-from sqpbackend.algorithms.parts.smoothness import lipschitz_constants
 from sqpbackend.algorithms.parts.starting import infeasible
-from sqpbackend.algorithms.parts.stretched_radius import StretchedRadius
-from sqpbackend.algorithms.parts.tr_stosqp_settings import TrStosqpSettings
+from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
+from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, norm
+from sqpbackend.algorithms.parts.tr_stosqp.settings import TrStosqpSettings
+from sqpbackend.algorithms.parts.tr_stosqp.smoothness import lipschitz_constants
+from sqpbackend.algorithms.parts.tr_stosqp.stretched_radius import StretchedRadius
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.linalg.matrices import diagonal
 from sqpbackend.linalg.projection import Projector

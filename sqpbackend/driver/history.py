@@ -16,13 +16,13 @@ class History:
         self.rows: list[tuple] = []
         self.best: Iterate | None = None
         self.latest: Iterate | None = None
-        self._sense, self._feasibility = sense, feasibility
+        self.sense, self._feasibility = sense, feasibility
 
     def record(self, iterate: Iterate, samples: int, seconds: float) -> tuple:
         moved = 0.0 if self.latest is None else largest(iterate.x - self.latest.x)
         row = (
             len(self.rows),
-            self._sense * iterate.objective,
+            self.sense * iterate.objective,
             iterate.violation,
             iterate.error,
             moved,

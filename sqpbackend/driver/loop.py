@@ -8,15 +8,16 @@ import numpy as np
 from sqpbackend.accuracy import Accuracy, kink_width
 from sqpbackend.algorithms import Algorithm, Iterate, Task, find_algorithm
 from sqpbackend.arrays import largest
-from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
+from sqpbackend.driver.budget import Budget
+from sqpbackend.driver.closing import conclude, measure_best
 from sqpbackend.driver.history import COLUMNS, History
 from sqpbackend.driver.jumps import refuse_jumps
 from sqpbackend.driver.log import Log
 from sqpbackend.driver.progress import Progress
-from sqpbackend.driver.result import ADVICE, Result
+from sqpbackend.driver.result import Result
 from sqpbackend.driver.stopping import Assessment, StoppingTest
 from sqpbackend.options import Options
-from sqpbackend.oracle import Estimate, Oracle, Spread
+from sqpbackend.oracle import Oracle
 from sqpbackend.problem import Problem
 from sqpbackend.status import Status, Stop
 
@@ -41,10 +42,14 @@ def run(
             assessment, ending = solve.iterate(), Stop(Status.SOLVED)
         except (Stop, KeyboardInterrupt) as stop:
             ending = stop if isinstance(stop, Stop) else Stop(Status.USER_STOP, "Interrupted.")
-            assessment = solve.measure_best(ending.status)
+            solve.budget.release_reserve(promptly=ending.status is Status.USER_STOP)
+            assessment = measure_best(solve.task, solve.history.best, solve.test, solve.budget)
         finally:
             solve.progress.close()
-        result = solve.conclude(assessment, ending)
+        result = conclude(
+            solve.task, assessment, ending, solve.history, options.algorithm, solve.budget.elapsed
+        )
+    solve.log.closing(result.stats)
     if options.error_on_fail and result.status is not Status.SOLVED:
         raise SolveFailed(result)
     return result
@@ -163,84 +168,3 @@ class _Solve:
             return False
         refuse_jumps(self.task, found.x)
         return self.algorithm.confirms(found.x, found.lam_g, found.lam_x, found.tolerance)
-
-    def measure_best(self, status: Status) -> Assessment:
-        """The best point, on fresh draws if the budgets leave any, else as the algorithm saw it."""
-        problem, sampler = self.problem, self.oracle.sampler
-        best = self.history.best or Iterate(problem.x0, math.nan, math.nan, math.nan, 0)
-        x = np.clip(best.x, problem.lbx, problem.ubx)
-        lam_g = np.zeros(problem.m) if best.lam_g is None else best.lam_g
-        lam_x = np.zeros(problem.n) if best.lam_x is None else best.lam_x
-        self.oracle.round_kinks(0.0)
-        self.budget.release_reserve(promptly=status is Status.USER_STOP)
-        left = self.budget.samples_left
-        count = min(CLOSING_SAMPLES, 1 << max(left.bit_length() - 1, 0))
-        if sampler.population is not None and sampler.population <= left:
-            count = sampler.population
-        try:
-            if best.lam_g is None:
-                fitted = self.test.fit(
-                    x,
-                    sampler.draw_evenly(count if count == sampler.population else count // 2 or 1),
-                )
-                if count == sampler.population:
-                    return fitted
-                lam_g, lam_x, count = fitted.lam_g, fitted.lam_x, count // 2 or 1
-            return self.test.measure(x, lam_g, lam_x, sampler.for_tests.draw_evenly(count))
-        except (Stop, KeyboardInterrupt):
-            unknown = np.full(1 + problem.n, math.nan)
-            estimate = Estimate(
-                best.objective, unknown[1:], 0, Spread(unknown, unknown, unknown, 1)
-            )
-            tolerance = self.options.tol or math.nan
-            return Assessment(x, lam_g, lam_x, estimate, math.nan, math.inf, tolerance, False)
-
-    def conclude(self, found: Assessment, ending: Stop) -> Result:
-        problem, estimate, confidence = self.problem, found.estimate, self.options.confidence
-        g = problem.constraints(found.x)
-        message = f"{ending.detail} {ADVICE[ending.status]}".strip()
-        if ending.status is Status.SOLVED:
-            message = "Optimal solution found"
-            if self.oracle.kink_width:
-                message += (
-                    f" (by a subgradient, with kinks within {self.oracle.kink_width:.0e} active)"
-                )
-            sampled = self.task.accuracy.sampled
-            message += f", with {100 * confidence:g}% confidence." if sampled else "."
-        value = self.sense * estimate.value
-        std_error, reach = estimate.value_spread.normal_interval(confidence)
-        stats = {
-            "success": ending.status is Status.SOLVED,
-            "return_status": ending.status.value,
-            "message": message,
-            "algorithm": self.options.algorithm,
-            "iter_count": max(len(self.history.rows) - 1, 0),
-            "n_samples": self.oracle.samples,
-            "f": value,
-            "f_std_error": std_error,
-            "f_interval": (value - reach, value + reach),
-            "stationarity_bound": found.bound,
-            "constraint_violation": largest(problem.excess(g)),
-            "tol": found.tolerance,
-            "confidence": confidence,
-            "evaluation": "casadi" if self.oracle.deterministic else self.oracle.kernel.path,
-            "t_wall_total": self.budget.elapsed,
-            "iterations": self.history.columns(),
-        }
-        self.log.closing(stats)
-        lam_p, through_objective = np.full(problem.p.size, math.nan), estimate.parameter_gradient
-        if through_objective is not None and 0 < through_objective.size == problem.p.size:
-            lam_p = -(through_objective + problem.parameter_gradient(found.x, found.lam_g))
-        return Result(
-            found.x,
-            estimate.value,
-            g,
-            found.lam_x,
-            found.lam_g,
-            lam_p,
-            ending.status,
-            message,
-            stats,
-            self.history.latest.sample if self.history.latest else None,
-            estimate.count,
-        )

@@ -8,7 +8,6 @@ from sqpbackend.oracle import Batch
 from sqpbackend.status import Status
 
 ADVICE = {
-    Status.SOLVED: "",
     Status.MAX_ITERATIONS: "Raise max_iter, loosen tol, or go on from the point returned.",
     Status.MAX_WALL_TIME: "Raise max_wall_time, loosen tol, or go on from the point returned.",
     Status.MAX_SAMPLES: "Raise max_samples or loosen tol.",

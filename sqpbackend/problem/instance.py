@@ -23,7 +23,6 @@ class Instance:
     lam_g0: Array
     x_scale: Array | None = None
     g_scale: Array | None = None
-    f_scale: float | None = None
 
     def check(self, names: Names) -> None:
         """Raise ModelError for numbers that no solve could use."""

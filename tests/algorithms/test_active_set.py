@@ -13,8 +13,12 @@ from models.harness import Testbed, states
 from models.inequality import PROBLEMS
 from models.noise import GaussianNoise
 from models.truth import kkt_error
-from sqpbackend.algorithms.parts import active_set_directions as directions
-from sqpbackend.algorithms.parts.augmented_lagrangian import Merit, Optimality, cubed_violation
+from sqpbackend.algorithms.parts.active_set import directions
+from sqpbackend.algorithms.parts.active_set.augmented_lagrangian import (
+    Merit,
+    Optimality,
+    cubed_violation,
+)
 from sqpbackend.errors import OptionError
 
 HS71 = Testbed(PROBLEMS["hs71"]())

@@ -14,8 +14,8 @@ from models.harness import Testbed, states
 from models.pde_control import neumann_control, poisson_control
 from models.reference import ReferenceProblem
 from models.truth import kkt_error
-from sqpbackend.algorithms.parts import inexact_rules as rules
-from sqpbackend.algorithms.parts.inexact_solver import InexactSolver, ModifiedHessian
+from sqpbackend.algorithms.parts.sisqo import rules
+from sqpbackend.algorithms.parts.sisqo.solver import InexactSolver, ModifiedHessian
 from sqpbackend.errors import OptionError
 
 SIGMA_U = 1 - 1e-12
@@ -165,7 +165,7 @@ def test_an_unbounded_problem_is_called_so():
 
 def test_without_a_preconditioner_a_step_factorises_nothing(monkeypatch):
     for name in "KktSystem", "Projector":
-        monkeypatch.setattr(f"sqpbackend.algorithms.parts.inexact_solver.{name}", None)
+        monkeypatch.setattr(f"sqpbackend.algorithms.parts.sisqo.solver.{name}", None)
     _, found = solve(CIRCLE, START, {"preconditioner": "none"})
     assert found["success"]
 

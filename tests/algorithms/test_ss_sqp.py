@@ -13,7 +13,7 @@ from models.harness import Testbed, states
 from models.noise import GaussianNoise
 from models.reference import ReferenceProblem
 from models.truth import kkt_error
-from sqpbackend.algorithms.parts.newton_direction import identity_direction, newton_direction
+from sqpbackend.algorithms.parts.ss_sqp.newton_direction import identity_direction, newton_direction
 from sqpbackend.algorithms.ss_sqp import SsSqpSettings, model_reduction, updated_merit_parameter
 from sqpbackend.errors import OptionError
 from sqpbackend.linalg.projection import Projector

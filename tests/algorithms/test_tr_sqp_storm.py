@@ -14,8 +14,8 @@ from models.harness import Testbed, states
 from models.noise import GaussianNoise
 from models.reference import ReferenceProblem
 from models.saddle import saddle
-from sqpbackend.algorithms.parts import storm_step
-from sqpbackend.algorithms.parts.storm_batches import RadiusBatches
+from sqpbackend.algorithms.parts.tr_sqp_storm import storm_step
+from sqpbackend.algorithms.parts.tr_sqp_storm.batches import RadiusBatches
 from sqpbackend.errors import OptionError
 from sqpbackend.linalg.eigen import least_curvature
 from sqpbackend.linalg.projection import Projector

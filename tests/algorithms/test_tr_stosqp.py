@@ -13,7 +13,7 @@ from models.equality import PROBLEMS, with_equations
 from models.harness import Testbed, states
 from models.noise import GaussianNoise
 from models.truth import kkt_error
-from sqpbackend.algorithms.parts import relaxed_step as rules
+from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
 from sqpbackend.errors import OptionError
 
 HESSIANS = ["identity", "sr1", "estimated", "averaged"]

@@ -33,8 +33,6 @@ def read_instance(model: Any, translation: Translation) -> tuple[Instance, Array
     violations[rows] = 0.0
 
     exported = _exported_suffixes(model)
-    objective = [] if translation.objective is None else [translation.objective]
-    f_scale = _scales(model, exported, objective)
     instance = Instance(
         x0=_start(variables, lbx, ubx),
         p=_without_infinite_limits(translation, p),
@@ -46,7 +44,6 @@ def read_instance(model: Any, translation: Translation) -> tuple[Instance, Array
         lam_g0=-translation.sign * _multipliers(exported.get("dual", []), constraints),
         x_scale=_scales(model, exported, variables),
         g_scale=_scales(model, exported, constraints),
-        f_scale=None if f_scale is None else float(f_scale[0]),
     )
     return instance, violations
 

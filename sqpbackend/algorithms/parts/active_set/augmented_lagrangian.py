@@ -5,7 +5,7 @@ Vectors over all unknowns hold x, then the equations' multipliers, then the ineq
 
 import numpy as np
 
-from sqpbackend.algorithms.parts.inequality_form import Point
+from sqpbackend.algorithms.parts.active_set.inequality_form import Point
 from sqpbackend.arrays import Array, Matrix
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sqpbackend.algorithms.parts.inexact_rules import Direction, decrease
+from sqpbackend.algorithms.parts.sisqo.rules import Direction, decrease
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.errors import OptionError
 from sqpbackend.linalg.kkt import KktSystem

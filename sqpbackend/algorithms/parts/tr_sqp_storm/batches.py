@@ -7,7 +7,7 @@ from typing import Any
 from sqpbackend.accuracy import growth_needed
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
-from sqpbackend.algorithms.parts.storm_step import length
+from sqpbackend.algorithms.parts.tr_sqp_storm.storm_step import length
 from sqpbackend.arrays import Array
 from sqpbackend.oracle import Batch, Estimate
 

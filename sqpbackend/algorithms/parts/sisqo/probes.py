@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.inexact_rules import Direction
+from sqpbackend.algorithms.parts.sisqo.rules import Direction
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.krylov import norm
 from sqpbackend.linalg.matrices import entries

@@ -5,8 +5,8 @@ The paper only ever lowers eps and raises nu, so one awkward point slows every l
 
 import numpy as np
 
-from sqpbackend.algorithms.parts.augmented_lagrangian import Merit
-from sqpbackend.algorithms.parts.inequality_form import InequalityForm, Point
+from sqpbackend.algorithms.parts.active_set.augmented_lagrangian import Merit
+from sqpbackend.algorithms.parts.active_set.inequality_form import InequalityForm, Point
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import largest
 from sqpbackend.problem import Problem

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sqpbackend.algorithms.parts.augmented_lagrangian import Merit, Optimality
-from sqpbackend.algorithms.parts.inequality_form import Point
+from sqpbackend.algorithms.parts.active_set.augmented_lagrangian import Merit, Optimality
+from sqpbackend.algorithms.parts.active_set.inequality_form import Point
 from sqpbackend.arrays import Array, Mask, Matrix, largest
 from sqpbackend.linalg.kkt import KktSystem
 from sqpbackend.linalg.matrices import diagonal, is_dense, scaled

@@ -7,9 +7,9 @@ The same draws at both ends of a step cancel their noise, and show how much long
 import math
 from collections.abc import Callable
 
-from sqpbackend.algorithms.parts import relaxed_step as rules
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.relaxed_step import ROUND_OFF, Point, Step, norm
+from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
+from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, Step, norm
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.linalg.trust_region import tangential_step
 

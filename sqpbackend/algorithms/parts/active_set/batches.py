@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from sqpbackend.algorithms.base import Task
+from sqpbackend.algorithms.parts.active_set.inequality_form import Point
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
-from sqpbackend.algorithms.parts.inequality_form import Point
 from sqpbackend.arrays import Array
 
 _LARGEST_BATCH = 1e100

@@ -1,0 +1,103 @@
+"""Measuring the point that a failed solve returns, and putting a result together."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sqpbackend.algorithms import Iterate, Task
+from sqpbackend.arrays import Array, largest
+from sqpbackend.driver.budget import CLOSING_SAMPLES, Budget
+from sqpbackend.driver.history import History
+from sqpbackend.driver.result import ADVICE, Result
+from sqpbackend.driver.stopping import Assessment, StoppingTest
+from sqpbackend.oracle import Estimate, Spread
+from sqpbackend.status import Status, Stop
+
+
+def measure_best(
+    task: Task, best: Iterate | None, test: StoppingTest, budget: Budget
+) -> Assessment:
+    """On fresh draws if the budgets leave any, else as the algorithm saw it."""
+    problem, sampler = task.problem, task.oracle.sampler
+    best = best or Iterate(problem.x0, math.nan, math.nan, math.nan, 0)
+    x = np.clip(best.x, problem.lbx, problem.ubx)
+    lam_g = np.zeros(problem.m) if best.lam_g is None else best.lam_g
+    lam_x = np.zeros(problem.n) if best.lam_x is None else best.lam_x
+    task.oracle.round_kinks(0.0)
+    left = budget.samples_left
+    is_exact = sampler.population is not None and sampler.population <= max(left, 1)
+    # A power of two, since Sobol batches are rounded up to one.
+    count = min(CLOSING_SAMPLES, 1 << max(left.bit_length() - 1, 0))
+    try:
+        if is_exact and best.lam_g is None:
+            return test.fit(x, sampler.whole())
+        if best.lam_g is None:
+            count = max(count // 2, 1)
+            fitted = test.fit(x, sampler.draw_evenly(count))
+            lam_g, lam_x = fitted.lam_g, fitted.lam_x
+        batch = sampler.whole() if is_exact else sampler.for_tests.draw_evenly(count)
+        return test.measure(x, lam_g, lam_x, batch)
+    except (Stop, KeyboardInterrupt):
+        unknown = np.full(1 + problem.n, math.nan)
+        estimate = Estimate(best.objective, unknown[1:], 0, Spread(unknown, unknown, unknown, 1))
+        tolerance = task.accuracy.tol or math.nan
+        return Assessment(x, lam_g, lam_x, estimate, math.nan, math.inf, tolerance, False)
+
+
+def conclude(
+    task: Task, found: Assessment, ending: Stop, history: History, algorithm: str, seconds: float
+) -> Result:
+    problem, oracle, estimate = task.problem, task.oracle, found.estimate
+    g, message = problem.constraints(found.x), _message(task, ending)
+    value = history.sense * estimate.value
+    std_error, reach = estimate.value_spread.normal_interval(task.accuracy.confidence)
+    stats: dict[str, Any] = {
+        "success": ending.status is Status.SOLVED,
+        "return_status": ending.status.value,
+        "message": message,
+        "algorithm": algorithm,
+        "iter_count": max(len(history.rows) - 1, 0),
+        "n_samples": oracle.samples,
+        "f": value,
+        "f_std_error": std_error,
+        "f_interval": (value - reach, value + reach),
+        "stationarity_bound": found.bound,
+        "constraint_violation": largest(problem.excess(g)),
+        "tol": found.tolerance,
+        "confidence": task.accuracy.confidence,
+        "evaluation": "casadi" if oracle.deterministic else oracle.kernel.path,
+        "t_wall_total": seconds,
+        "iterations": history.columns(),
+    }
+    return Result(
+        x=found.x,
+        f=estimate.value,
+        g=g,
+        lam_x=found.lam_x,
+        lam_g=found.lam_g,
+        lam_p=_parameter_multipliers(task, found),
+        status=ending.status,
+        message=message,
+        stats=stats,
+        sample=history.latest.sample if history.latest else None,
+        tested_on=estimate.count,
+    )
+
+
+def _message(task: Task, ending: Stop) -> str:
+    if ending.status is not Status.SOLVED:
+        return f"{ending.detail} {ADVICE[ending.status]}".strip()
+    message, width = "Optimal solution found", task.oracle.kink_width
+    if width:
+        message += f" (by a subgradient, with kinks within {width:.0e} active)"
+    if task.accuracy.sampled:
+        message += f", with {100 * task.accuracy.confidence:g}% confidence"
+    return message + "."
+
+
+def _parameter_multipliers(task: Task, found: Assessment) -> Array:
+    problem, through_objective = task.problem, found.estimate.parameter_gradient
+    if through_objective is None or not 0 < through_objective.size == problem.p.size:
+        return np.full(problem.p.size, math.nan)
+    return -(through_objective + problem.parameter_gradient(found.x, found.lam_g))
