@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqpbackend.arrays import Array, largest
+from sqpbackend.arrays import Mask, largest
 from sqpbackend.oracle import Estimate
 
 RELATIVE_TOLERANCE = 1e-6
 NOISE_TOLERANCE = 0.01
+KINK_WIDTH = 1e-8  # how near a kink must be to count as active, relative to max(1, |x|)
 
 
 @dataclass(frozen=True)
@@ -19,19 +20,14 @@ class Accuracy:
     confidence: float
     sampled: bool  # False for deterministic and table problems, which are judged exactly
 
-    def tolerance(self, estimate: Estimate) -> float:
+    def tolerance(self, estimate: Estimate, entries: Mask | slice = slice(None)) -> float:
         """The limit on the true error. A sampled problem's estimate must carry its spread."""
         if self.tol is not None:
             return self.tol
-        floor = RELATIVE_TOLERANCE * max(1.0, largest(estimate.gradient))
+        floor = RELATIVE_TOLERANCE * max(1.0, largest(estimate.gradient[entries]))
         if not self.sampled:
             return floor
-        return max(floor, NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation))
-
-
-def kink_width(x: Array) -> float:
-    """How near to `x` a kink of the objective must be to count as active."""
-    return 1e-8 * max(1.0, largest(x))
+        return max(floor, NOISE_TOLERANCE * largest(estimate.gradient_spread.deviation[entries]))
 
 
 def gradient_noise(estimate: Estimate) -> float:

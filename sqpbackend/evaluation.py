@@ -18,11 +18,18 @@ def expanded(function: ca.Function) -> ca.Function:
     return scalar if is_scalar_graph(scalar) else function
 
 
-def is_vectorised(function: ca.Function) -> bool:
-    """Whether it is a few operations on long vectors, which expanding would only slow down."""
+def best_form(function: ca.Function) -> ca.Function:
+    """Expanded, unless it is a few operations on long vectors or large matrices."""
+    if _is_vectorised(function, function.nnz_in(0)):
+        return function
+    scalar = expanded(function)
+    return function if _is_vectorised(function, scalar.n_instructions() // 20) else scalar
+
+
+def _is_vectorised(function: ca.Function, size: int) -> bool:
     if not function.is_a("MXFunction") or function.find_functions(0):
         return False
-    return bool(function.nnz_in(0) > 1000 + 20 * function.n_instructions())
+    return bool(size > 1000 + 20 * function.n_instructions())
 
 
 def operations_in(function: ca.Function) -> set[int]:

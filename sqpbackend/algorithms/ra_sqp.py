@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend import settings
-from sqpbackend.accuracy import NOISE_TOLERANCE, gradient_noise
+from sqpbackend.accuracy import NOISE_TOLERANCE, RELATIVE_TOLERANCE, gradient_noise
 from sqpbackend.algorithms.base import Algorithm, Iterate
 from sqpbackend.algorithms.parts.iterates import NoProgress, Point, first_finite
 from sqpbackend.algorithms.parts.ra_sqp.continuation import Continuation
@@ -27,7 +27,7 @@ from sqpbackend.problem.kkt_point import bound_multipliers
 from sqpbackend.settings import POSITIVE, one_of, option, whole_number
 from sqpbackend.status import Status, Stop
 
-_STAGE_STEPS, _POLISHING_STEPS, _IDLE_STEPS = 50, 20, 10
+_STAGE_STEPS, _POLISHING_STEPS, _IDLE_STEPS = 50, 10, 10
 _STAND_IN_STEPS = 3
 _LEAST_CAUTION = 3.0
 _FAR = 1e12
@@ -65,7 +65,7 @@ class Stage:
     continuation: Continuation | None = None  # once the sample's kinks stand in the way
     steps: int = 0
     idle_steps: int = 0  # in a row that hardly moved
-    polishing_steps: int = 0
+    quiet_steps: int = 0  # in a row that gained no more than chance or rounding would
     caution: float = _LEAST_CAUTION  # damping, in standard errors of the gradient
     stuck: NoProgress | None = None
     solved: bool = False  # whether this sample has no more to tell
@@ -164,6 +164,8 @@ class RaSqp(Algorithm[RaSqpState]):
         by_chance = np.linalg.norm(before.estimate.gradient_spread.error * step)
         chasing_noise = abs(gain) < 3 * by_chance and stage.steps > 2
         stage.caution = max(_LEAST_CAUTION, stage.caution * (4 if chasing_noise else 0.5))
+        is_quiet = abs(gain) <= 3 * by_chance + 1e-9 * self._objective_size(state)
+        stage.quiet_steps = stage.quiet_steps + 1 if is_quiet else 0
         is_idle = largest(step / sqp.region.typical(before.x)) < 1e-9
         stage.idle_steps = stage.idle_steps + 1 if is_idle else 0
         if stage.idle_steps > _IDLE_STEPS:
@@ -183,7 +185,7 @@ class RaSqp(Algorithm[RaSqpState]):
         ):
             return False
         is_feasible = state.sqp.region.violation(state.point.g) <= 1e-6
-        return is_feasible and self.oracle.can_round_kinks
+        return is_feasible and self.oracle.as_written.corners is not None
 
     def _round_kinks(self, state: RaSqpState) -> None:
         stage, continuation = state.stage, state.stage.continuation
@@ -241,7 +243,7 @@ class RaSqp(Algorithm[RaSqpState]):
         estimate, stage = state.point.estimate, state.stage
         spread, is_last = estimate.gradient_spread, stage.growth <= 1
         noise = gradient_noise(estimate) + largest(spread.influence)
-        if stage.stuck is not None or stage.steps >= _STAGE_STEPS:
+        if stage.stuck is not None or (stage.steps >= _STAGE_STEPS and stage.quiet_steps):
             # Kinks in a sample can keep its error from falling, but only so far above the noise.
             if feasible and state.error <= (tolerance if is_last else 10 * noise):
                 return True
@@ -254,23 +256,29 @@ class RaSqp(Algorithm[RaSqpState]):
             goal = max(goal, 1.3 * noise)
         # The largest entry says nothing of variables in other units, so look at each as well.
         allowed = np.maximum(4 * spread.error, 0.2 * NOISE_TOLERANCE * spread.deviation)
-        is_noise = bool((np.abs(residual) <= np.where(allowed > 0, allowed, 0.1 * goal)).all())
-        is_strict = is_last and self.task.accuracy.tol is None
-        settled = is_noise or stage.steps >= 8 or not (is_strict or state.sqp.was_cut_short)
-        return state.error <= goal and settled
+        allowed = np.maximum(allowed, RELATIVE_TOLERANCE * np.abs(estimate.gradient))
+        is_noise = bool((np.abs(residual) <= np.where(allowed > 0, allowed, 1e-9)).all())
+        is_strict = self.task.accuracy.tol is None
+        if is_strict or state.sqp.was_cut_short:
+            is_late = stage.quiet_steps >= 3 or (stage.steps >= 8 and not is_strict)
+            return state.error <= goal and (is_noise or is_late)
+        return state.error <= goal
 
     def _is_polished(self, state: RaSqpState) -> bool:
         """Without `tol`, go on while steps move: a small gradient may be a matter of units."""
         stage = state.stage
-        stage.polishing_steps += 1
-        if self.task.accuracy.tol or stage.stuck or stage.polishing_steps > _POLISHING_STEPS:
+        if self.task.accuracy.tol or stage.stuck or stage.quiet_steps > _POLISHING_STEPS:
             return True
         qp, solution = state.sqp.propose(state.point, self._hessian(state))
         if solution is None:
             return True
         is_tiny = (np.abs(solution.step) <= 1e-7 * np.abs(state.point.x) + 1e-10).all()
-        size = abs(state.point.estimate.value) + abs(stage.anchor.estimate.value)
-        return bool(is_tiny or abs(qp.value(solution.step)) <= solution.precision * size)
+        gain = abs(qp.value(solution.step))
+        return bool(is_tiny or gain <= solution.precision * self._objective_size(state))
+
+    def _objective_size(self, state: RaSqpState) -> float:
+        """Its first value counts a little, for objectives that fall to 0."""
+        return abs(state.point.estimate.value) + 1e-6 * abs(state.stage.anchor.estimate.value)
 
     def _enlarge(self, state: RaSqpState, growth: float) -> None:
         self.oracle.round_kinks(0.0)

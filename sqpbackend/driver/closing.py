@@ -90,7 +90,7 @@ def _message(task: Task, ending: Stop) -> str:
         return f"{ending.detail} {ADVICE[ending.status]}".strip()
     message, width = "Optimal solution found", task.oracle.kink_width
     if width:
-        message += f" (by a subgradient, with kinks within {width:.0e} active)"
+        message += f" (by a subgradient, with kinks within a relative {width:.0e} active)"
     if task.accuracy.sampled:
         message += f", with {100 * task.accuracy.confidence:g}% confidence"
     return message + "."

@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from sqpbackend.accuracy import Accuracy, kink_width
+from sqpbackend.accuracy import KINK_WIDTH, Accuracy
 from sqpbackend.algorithms import Algorithm, Iterate, Task, find_algorithm
 from sqpbackend.arrays import largest
 from sqpbackend.driver.budget import Budget
@@ -127,6 +127,8 @@ class _Solve:
                     found = self._screen(state, iteration)
                     if found is not None and self._is_solved(found):
                         return found
+                if stop.status is Status.STALLED:
+                    refuse_jumps(self.task, iterate.x)
                 raise
             iteration += 1
 
@@ -164,7 +166,7 @@ class _Solve:
             raise Stop(Status.DIVERGING, f"The objective passed {-self.sense * _BOTTOMLESS:g}.")
 
     def _is_solved(self, found: Assessment) -> bool:
-        if not found.passed or self.oracle.kink_width > kink_width(found.x):
+        if not found.passed or self.oracle.kink_width > KINK_WIDTH:
             return False
         refuse_jumps(self.task, found.x)
         return self.algorithm.confirms(found.x, found.lam_g, found.lam_x, found.tolerance)

@@ -38,10 +38,11 @@ class Assessment:
     bound: float  # what the true error is within, at the stated confidence
     tolerance: float
     feasible: bool
+    masked: bool = False  # whether a variable on a bound has loosened the default for the others
 
     @property
     def passed(self) -> bool:
-        return self.feasible and self.bound <= self.tolerance
+        return self.feasible and self.bound <= self.tolerance and not self.masked
 
 
 class StoppingTest:
@@ -58,7 +59,7 @@ class StoppingTest:
             assessment = self.measure(x, lam_g, lam_x, batch)
             if not assessment.estimate.is_finite:
                 raise Stop(Status.INVALID_NUMBER, self._oracle.explain_invalid(x, batch))
-            if assessment.passed or batch.exact or not assessment.feasible:
+            if assessment.passed or batch.exact or assessment.masked or not assessment.feasible:
                 break
             growth = self._growth_to_pass(assessment)
             if growth > 4 or growth * batch.count > self._budget.samples_left:
@@ -135,7 +136,14 @@ class StoppingTest:
             bound = math.inf
         feasible = self._problem.is_feasible(x, g, jacobian, self._accuracy.constr_viol_tol)
         tolerance = self._accuracy.tolerance(estimate)
-        return Assessment(x, lam_g, lam_x, estimate, error, bound, tolerance, feasible)
+        free = np.abs(lam_x) <= 0.5 * np.abs(estimate.gradient)
+        free &= self._problem.lbx < self._problem.ubx
+        masked = (residual - margin)[free].max(initial=0.0) > self._accuracy.tolerance(
+            estimate, free
+        )
+        return Assessment(
+            x, lam_g, lam_x, estimate, error, bound, tolerance, feasible, bool(masked)
+        )
 
     def _margins(self, estimate: Estimate, look: int) -> tuple[Array, Array]:
         level = (1 - self._accuracy.confidence) / (look * (look + 1))

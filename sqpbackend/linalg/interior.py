@@ -6,13 +6,13 @@ program always has a solution, and p and q drop out of the linear algebra.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.kkt import KktSystem
-from sqpbackend.linalg.matrices import entries, row_sizes, scaled, submatrix
+from sqpbackend.linalg.matrices import diagonal, entries, is_dense, row_sizes, scaled, submatrix
 from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
 
 _MAX_ITERATIONS = 100
@@ -67,10 +67,9 @@ def solve_interior(
         qp.lower[free] / unit,
         qp.upper[free] / unit,
     )
-    for first_penalty in _MILD_PENALTY, penalty:
-        path = _Path(standard, first_penalty)
-        if path.follow(checkpoint):
-            break
+    path, is_shifted = _settled_path(
+        standard, min(_MILD_PENALTY * max(1.0, guess), penalty), penalty, checkpoint
+    )
 
     at_lower, at_upper, over, under = np.split(path.slacks < path.duals, path.splits)
     variables = np.ones(step.size, dtype=int)
@@ -83,7 +82,29 @@ def solve_interior(
     residual = standard.jacobian @ path.point - target
     missed = largest(np.where(equation[rows], residual, np.maximum(side * residual, 0.0)))
     consistent = missed <= 1e-10 * max(1.0, largest(path.point)) + 1e-6 * min(shortfall, 1.0)
-    return QpSolution(step, multipliers, WorkingSet(row_sides, variables), 1e-9), consistent
+    return QpSolution(
+        step, multipliers, WorkingSet(row_sides, variables), 1e-9, is_shifted
+    ), consistent
+
+
+def _settled_path(
+    qp: _Standard, mild: float, penalty: float, checkpoint: Callable[[], None]
+) -> tuple["_Path", bool]:
+    """The quick attempt, then surer ones. Also says whether the Hessian had to be made convex."""
+    path = _Path(qp, mild)
+    if path.follow(checkpoint):
+        return path, False
+    is_shifted = path.largest_shift > 0
+    if is_shifted:
+        # Nearly a linear program, which still finds a working set for the exchange method.
+        convex = diagonal(np.maximum(qp.hessian.diagonal(), 0.0), is_dense(qp.hessian))
+        qp = replace(qp, hessian=convex)
+        path = _Path(qp, mild)
+        if path.follow(checkpoint):
+            return path, True
+    path = _Path(qp, penalty)
+    path.follow(checkpoint)
+    return path, is_shifted
 
 
 class _Path:
@@ -115,7 +136,7 @@ class _Path:
         self.slacks = np.concatenate((box, barrier / room))
         self.duals = np.concatenate((barrier / box, room))
         self._system = KktSystem(qp.hessian, qp.jacobian)
-        self._shift = 0.0
+        self._shift = self.largest_shift = 0.0
 
     def follow(self, checkpoint: Callable[[], None]) -> bool:
         """Iterate, and say whether that settled the program."""
@@ -133,7 +154,7 @@ class _Path:
             jammed = jammed + 1 if length < 0.02 and not self._shift else 0
             if jammed > 6 or not length:
                 return max(dual_size, primal_size, barrier) <= 1e-8
-        return not self.slacks.size or bool(self._shift)
+        return not self.slacks.size
 
     def _errors(self, force: Array) -> tuple[tuple[Array, Array], float, float]:
         """The dual and the primal residual, and their relative sizes."""
@@ -164,7 +185,8 @@ class _Path:
         keep = 0.9 if self._shift else 0.995
         primal = min(1.0, keep * _room(slacks, slack_move))
         dual = min(1.0, keep * _room(duals, dual_move))
-        if not self._shift:
+        # Equal lengths keep the dual residual falling, but one short one must not hold up both.
+        if not self._shift and min(primal, dual) > 0.5:
             primal = dual = min(primal, dual)
         self.point, self.slacks = self.point + primal * move, slacks + primal * slack_move
         self.multipliers, self.duals = self.multipliers + dual * change, duals + dual * dual_move
@@ -187,6 +209,7 @@ class _Path:
                 return False
             first = last / 4 if last else 1e-3 * float(np.median(primal))
             self._shift = (3 if last else 10) * self._shift or first
+        self.largest_shift = max(self.largest_shift, self._shift)
         return True
 
     def _direction(

@@ -20,6 +20,12 @@ class KktSystem:
 
     def __init__(self, hessian: Matrix, jacobian: Matrix) -> None:
         self.m, self.n = jacobian.shape
+        # LAPACK is far quicker on a matrix that is sparse in name only.
+        if (
+            not is_dense(jacobian)
+            and hessian.size + 2 * jacobian.size > 0.2 * (self.n + self.m) ** 2 > 1000
+        ):
+            hessian, jacobian = (m if is_dense(m) else m.toarray() for m in (hessian, jacobian))
         self._factors = (_Dense if is_dense(jacobian) else _Sparse)(hessian, jacobian)
         # Equilibration cannot tell that the whole objective is small, so start from its size.
         columns = np.full(self.n, _balancing(np.array([largest(entries(hessian))]))[0])

@@ -1,6 +1,7 @@
 """The objective of one draw and its symbolic derivatives, each built on first use."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -8,6 +9,7 @@ from sqpbackend.errors import ModelError
 from sqpbackend.evaluation import Buffered, Pattern, is_scalar_graph, symbolic_inputs
 from sqpbackend.kernel import Kernel
 from sqpbackend.oracle.rounding import rounded_model
+from sqpbackend.oracle.switches import switches_of
 from sqpbackend.problem import Model
 
 # Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
@@ -73,12 +75,20 @@ class ObjectiveFunctions:
         return self._function("hessian", nonzeros), Pattern(upper.sparsity(), self.model.dense)
 
     @cached_property
-    def rounded(self) -> "ObjectiveFunctions | None":
-        """With the corners rounded within a width, given after p; None if there are none."""
-        model = rounded_model(self.model)
-        if model is None:
+    def corners(self) -> "Corners | None":
+        rounded = rounded_model(self.model)
+        if rounded is None:
             return None
-        return ObjectiveFunctions(model, self._sensitivities and self.model.parameter_count > 0)
+        sensitivities = self._sensitivities and self.model.parameter_count > 0
+        slopes = ca.fabs(ca.jacobian(rounded.gaps, rounded.inputs[0]))
+        reach = ca.densify(slopes @ ca.fmax(1, ca.fabs(rounded.inputs[0])))
+        measures = _scalar_function("corners", rounded.inputs, ca.vertcat(rounded.gaps, reach))
+        return Corners(ObjectiveFunctions(rounded.model, sensitivities), measures)
+
+    @cached_property
+    def switches(self) -> DrawFunction | None:
+        found = switches_of(self.model.objective)
+        return None if found is None else _scalar_function("switches", *found)
 
     @cached_property
     def hessian_entries(self) -> int:
@@ -103,3 +113,15 @@ class ObjectiveFunctions:
         is_small = self.model.objective.n_instructions() < _WORTH_MERGING
         merge = self.is_scalar_graph and self.model.random_count > 0 and is_small
         return DrawFunction(ca.Function(name, inputs, [column], {"cse": merge}), inputs[0], column)
+
+
+class Corners(NamedTuple):
+    """The kinks of abs, min and max."""
+
+    rounded: ObjectiveFunctions  # takes one width for each, after p
+    measures: DrawFunction  # each one's argument; then its change for a typical change of x
+
+
+def _scalar_function(name: str, inputs: list[ca.SX], column: ca.SX) -> DrawFunction:
+    point = ca.vertcat(*inputs[:2])
+    return DrawFunction(ca.Function(name, [point, inputs[2]], [column]), point, column)

@@ -42,7 +42,7 @@ class Oracle:
         self.population = sampler.population  # 1 if deterministic, a table's rows, or None
         self.deterministic = sampler.distribution is None
         self._p, self._workers = p, workers or Workers()
-        self._as_written, self.kink_width = (functions, p), 0.0
+        self.as_written, self._written_p, self.kink_width = functions, p, 0.0
         self._compiled = compiled
         if self.population is not None:
             objective = functions.model.objective
@@ -54,16 +54,23 @@ class Oracle:
         """The gradient's kernel, which tells the cost of a draw and the path that runs."""
         return self.functions.gradient.kernel(self._compiled)
 
-    @property
-    def can_round_kinks(self) -> bool:
-        return self._as_written[0].rounded is not None
-
-    def round_kinks(self, width: float) -> None:
-        """From now on, round the corners of abs, min and max within `width`; 0 undoes it."""
-        self.kink_width, (self.functions, self._p) = width, self._as_written
+    def round_kinks(self, width: float, sizes: Array | None = None) -> None:
+        """From now on, round corner k of abs, min and max within width * sizes[k]; 0 undoes it."""
+        self.kink_width, self.functions, self._p = width, self.as_written, self._written_p
         if width:
-            assert self.functions.rounded is not None
-            self.functions, self._p = self.functions.rounded, np.append(self._p, width)
+            assert self.as_written.corners is not None and sizes is not None
+            self.functions = self.as_written.corners.rounded
+            self._p = np.append(self._p, np.maximum(width * sizes, 1e-100))
+
+    def measure_corners(self, x: Array, batch: Batch) -> tuple[Array, Array, Array]:
+        """The mean and deviation of each corner's argument, and its change over a typical step."""
+        assert self.as_written.corners is not None
+        kernel = self.as_written.corners.measures.kernel(self._compiled)
+        draws = next(batch.loaded())[0][:_ONE_CALL]
+        found = kernel.bind(np.append(x, self._written_p)).summarize(draws, None, True)
+        assert found.squares is not None
+        mean, reach = np.split(np.nan_to_num(found.mean), 2)
+        return mean, np.sqrt(np.nan_to_num(found.squares[: mean.size]) / len(draws)), reach
 
     def draw(self, count: int) -> Batch:
         """Fresh independent draws, or the whole population if that is no larger."""
@@ -135,7 +142,7 @@ class Oracle:
             means[1:end],
             batch.count,
             variation,
-            means[end : end + self._as_written[1].size],
+            means[end : end + self._written_p.size],
         )
 
     def _means(

@@ -4,6 +4,8 @@ Outside that width nothing changes. Inside, the slope runs from one side's to th
 rounded gradient is a subgradient that treats the kinks within the width as active.
 """
 
+from typing import NamedTuple
+
 import casadi as ca
 
 from sqpbackend.evaluation import expanded, is_scalar_graph, operations_in
@@ -13,15 +15,21 @@ _CORNERS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 _MOST_OPERATIONS = 500_000  # the graph is walked in Python
 
 
-def rounded_model(model: Model) -> Model | None:
-    """The width is an extra last parameter. None if there is no corner to round."""
+class Rounded(NamedTuple):
+    model: Model  # with one width for each corner after its parameters
+    inputs: list[ca.SX]  # x, p and xi of the model as written
+    gaps: ca.SX  # how far each corner's argument is from the corner
+
+
+def rounded_model(model: Model) -> Rounded | None:
+    """None if there is no corner to round."""
     objective = expanded(model.objective)
     if not is_scalar_graph(objective) or objective.n_instructions() > _MOST_OPERATIONS:
         return None
     if operations_in(objective).isdisjoint({*_CORNERS, ca.OP_IF_ELSE_ZERO}):
         return None
     x, p, xi = objective.sx_in()
-    width, root = ca.SX.sym("width"), objective(x, p, xi)
+    root, widths, gaps = objective(x, p, xi), [], []
     changed: dict[int, ca.SX] = {}
 
     def latest(node: ca.SX) -> ca.SX:
@@ -30,15 +38,19 @@ def rounded_model(model: Model) -> Model | None:
     for node in _in_order(root):
         operation, operands = _as_corner(node) or (node.op(), _operands(node))
         if operation in _CORNERS:
-            changed[node.element_hash()] = _rounded(operation, list(map(latest, operands)), width)
+            widths.append(ca.SX.sym("width"))
+            gaps.append(operands[0] if operation == ca.OP_FABS else operands[0] - operands[1])
+            changed[node.element_hash()] = _rounded(
+                operation, list(map(latest, operands)), widths[-1]
+            )
         elif any(operand.element_hash() in changed for operand in operands):
             build = ca.SX.unary if len(operands) == 1 else ca.SX.binary
             changed[node.element_hash()] = build(operation, *map(latest, operands))
     if not changed:
         return None
-    rounded = Model(x, ca.vertcat(p, width), xi, latest(root), ca.SX(0, 1), model.names)
+    rounded = Model(x, ca.vertcat(p, *widths), xi, latest(root), ca.SX(0, 1), model.names)
     rounded.dense = model.dense
-    return rounded
+    return Rounded(rounded, [x, p, xi], ca.vcat(gaps))
 
 
 def _rounded(operation: int, operands: list[ca.SX], width: ca.SX) -> ca.SX:

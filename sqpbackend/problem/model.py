@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 
 from sqpbackend.errors import ModelError
-from sqpbackend.evaluation import expanded, is_vectorised
+from sqpbackend.evaluation import best_form
 
 # Up to this many variables plus constraints, dense matrices beat SciPy's sparse overhead.
 DENSE_LIMIT = 250
@@ -33,10 +33,7 @@ class Model:
         self.dense = self.n + self.m <= DENSE_LIMIT
         objective = _function("objective", [x, p, xi], f, self.names.objective)
         constraints = _function("constraints", [x, p, xi], g, "the constraints")
-        self.objective, self.constraints = (
-            function if is_vectorised(function) else expanded(function)
-            for function in (objective, constraints)
-        )
+        self.objective, self.constraints = best_form(objective), best_form(constraints)
         self._refuse_random_constraints()
 
     def _refuse_random_constraints(self) -> None:

@@ -97,6 +97,12 @@ def test_a_model_undefined_outside_its_bounds(algorithm):
     assert true_error(exact, solution, arguments) <= 1e-2
 
 
+def test_a_steep_bound_does_not_loosen_the_default_tolerance(algorithm):
+    nlp = {"x": x, "f": 1e7 * x[0] + ca.sumsqr(x[1:] - 3)}
+    solution, found = solve(algorithm, nlp, {"lbx": [0, -np.inf, -np.inf]}, max_iter=500)
+    assert not found["success"] or float(solution["x"][1]) == pytest.approx(3, abs=1e-5)
+
+
 def test_pyomo_selects_it_too(algorithm):
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(initialize=0), pyo.Var(initialize=0)

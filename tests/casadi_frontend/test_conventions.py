@@ -1,5 +1,7 @@
 """What a user of casadi.nlpsol expects of the call, and what bad input does."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -55,6 +57,12 @@ def test_a_warm_start_at_the_answer_takes_no_step():
     again = solver(x0=cold["x"], ubg=1)
     assert solver.stats()["success"]
     assert float(again["lam_g"]) == pytest.approx(float(cold["lam_g"]), abs=1e-6)
+
+
+def test_a_solver_pickles():
+    solver = solver_for()
+    twin = pickle.loads(pickle.dumps(solver))
+    np.testing.assert_allclose(*(each(p=1, ubg=0)["x"].nonzeros() for each in (solver, twin)))
 
 
 def test_matrix_variables_keep_their_shape():

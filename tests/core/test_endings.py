@@ -172,10 +172,27 @@ def test_error_on_fail_raises_and_keeps_the_stats():
     assert solver.stats()["iter_count"] == 1
 
 
-@pytest.mark.parametrize("jump", [xi[0] > x[0], ca.sign(xi[0] - x[1]), ca.floor(x[0] + xi[1])])
-def test_a_jump_that_moves_with_the_draw_is_refused_not_certified(jump):
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize(
+    "jump",
+    [
+        xi[0] > x[0],
+        ca.sign(xi[0] - x[1]),
+        ca.floor(x[0] + xi[1]),
+        ca.fmod(x[0] + xi[0], 2e-3),
+        (xi[0] > x[0]) + (x[1] - 1000) ** 2,
+    ],
+)
+def test_a_jump_that_moves_with_the_draw_is_refused_not_certified(jump, scale):
     with pytest.raises(sqpbackend.ModelError, match="jumps"):
-        solve({**NOISY, "f": ca.sumsqr(x) + jump})
+        solve({**NOISY, "f": ca.sumsqr(x) + jump}, distribution=stats.norm(0.5 * scale, scale))
+
+
+def test_a_jump_in_the_draw_alone_is_fine():
+    f = ca.if_else(xi[0] > 1, (x[0] - 3) ** 2 + 5, (x[0] - 1) ** 2) + ca.sign(xi[1] * ca.exp(x[1]))
+    solution, found = solve({**NOISY, "f": f + x[1] ** 2})
+    assert found["success"]
+    assert float(solution["x"][0]) == pytest.approx(2, abs=0.02)
 
 
 def test_a_kink_that_cannot_be_rounded_stalls_and_says_why():

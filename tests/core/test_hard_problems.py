@@ -96,6 +96,47 @@ def test_a_subsample_may_be_undefined_or_unbounded_where_the_table_is_not():
     assert float(solution["x"]) == pytest.approx(0.9996 / 0.5 - 0.0004 / 0.01, rel=1e-4)  # Kelly
 
 
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("held", [True, False])
+def test_one_steep_variable_does_not_excuse_the_others(noise, held):
+    y, eta = ca.SX.sym("y", 21), ca.SX.sym("eta")
+    valley = 100 * ca.sumsqr(y[2:] - y[1:-1] ** 2) + ca.sumsqr(1 - y[1:-1])
+    nlp = {"x": y, "xi": eta, "f": valley + 1e8 * (1 + noise * eta) * y[0], "g": y[0]}
+    limits = {"lbx": [0] + [-np.inf] * 20} if held else {"lbg": 0}
+    solution, _ = solve(nlp, {"x0": 0, **limits}, distribution=stats.norm(0, 0.1))
+    np.testing.assert_allclose(solution["x"].nonzeros()[1:], 1, atol=1e-4)
+
+
+def test_a_thousand_separate_kinks():
+    y, eta, mean = ca.SX.sym("y", 1000), ca.SX.sym("eta", 1000), np.linspace(5, 500, 1000)
+    nlp, law = (
+        {"x": y, "xi": eta, "f": ca.sum1(y - 3 * ca.fmin(y, eta))},
+        stats.norm(mean, mean / 5),
+    )
+    solution, found = solve(nlp, {"lbx": 0}, distribution=law)
+    assert np.abs(1 - 3 * law.sf(solution["x"].full().ravel())).max() <= found["tol"]
+    assert found["iter_count"] < 40
+
+
+def test_a_cam_whose_inequalities_are_sharply_curved_agrees_with_ipopt():
+    radii, angle = ca.SX.sym("radii", 150), 2 * np.pi / (5 * 151)
+    padded = ca.vertcat(1, 1, radii, 2, radii[-1])
+    before, middle, after = padded[:-2], padded[1:-1], padded[2:]
+    convexity = 2 * np.cos(angle) * before * after - middle * (before + after)
+    nlp = {
+        "x": radii,
+        "f": -ca.sum1(radii) / 150,
+        "g": ca.vertcat(convexity, ca.diff(padded[1:-1])),
+    }
+    lower, upper = np.repeat([[-np.inf, -1.5 * angle], [0, 1.5 * angle]], [152, 151], axis=1)
+    arguments = {"x0": 1.5, "lbx": 1, "ubx": 2, "lbg": lower, "ubg": upper}
+    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}}
+    expected = ca.nlpsol("R", "ipopt", nlp, quiet)(**arguments)["f"]
+    assert float(solve(nlp, arguments, max_iter=30)[0]["f"]) == pytest.approx(
+        float(expected), abs=1e-5
+    )
+
+
 def huber(z):
     return ca.if_else(ca.fabs(z) < 1, z**2 / 2, ca.fabs(z) - 0.5)
 

@@ -83,3 +83,12 @@ def test_a_lasso_penalty_with_nothing_random():
     )
     np.testing.assert_allclose(found["x"].nonzeros(), [2, 0, 0, -1], atol=1e-6)
     assert float(found["lam_p"]) == pytest.approx(-3)
+
+
+@pytest.mark.parametrize(("unit", "bystander"), [(1, 1e9), (1e-9, 1), (1e9, 1)])
+def test_a_kinks_width_follows_its_own_units(unit, bystander):
+    x, xi = ca.SX.sym("x", 2), ca.SX.sym("xi")
+    f = x[0] - 4 * ca.fmin(unit * x[0], unit * xi) / unit
+    limits = {"lbx": [0, bystander], "ubx": [np.inf, bystander], "x0": [0.3, bystander]}
+    found, _ = solved({"x": x, "xi": xi, "f": f}, limits, distribution=np.arange(1.0, 10), tol=1e-6)
+    assert float(found["x"][0]) == pytest.approx(7, abs=1e-6)

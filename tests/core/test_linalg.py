@@ -89,6 +89,7 @@ def test_the_interior_method_finds_stationary_points_of_indefinite_programs(seed
     qp = random_program(seed, np.asarray, "indefinite")
     solution, consistent = solve_interior(qp, lambda: None, np.zeros(qp.row_lower.size))
     assert consistent
+    assert not solution.shifted
     assert_first_order(qp, solution)
 
 

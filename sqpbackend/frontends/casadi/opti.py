@@ -77,6 +77,11 @@ class OptiSolver(Solver):
         p = self._present_parameters() if p is None else p
         return super().compare(self._point(first), self._point(second), p, samples)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise TypeError(
+            "An Opti cannot be pickled or copied with its solver. Call opti_solver again."
+        )
+
     def _point(self, x: Any) -> Any:
         return x.value(self._opti.x) if hasattr(x, "value_variables") else x
 

@@ -62,6 +62,7 @@ class Solver:
         self, name: str, nlp: Mapping[str, Any] | ca.Function, options: Mapping[str, Any]
     ) -> None:
         given = dict(flatten_options(options))
+        self._given = dict(given)
         for key in _WITHOUT_EFFECT:
             given.pop(key, None)
         spec, discrete = given.pop("distribution", None), given.pop("discrete", [])
@@ -89,6 +90,15 @@ class Solver:
         if arguments or len(ordered) != len(INPUTS):
             raise ModelError(f"Call the solver with keywords, or with all of {', '.join(INPUTS)}.")
         return tuple(self._solve(dict(zip(INPUTS, ordered, strict=True))).values())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the same problem and options, and no result yet."""
+        model = self._engine.model
+        inputs = [ca.MX.sym(key, *self._shapes[key]) for key in ("x", "p", "xi")]
+        columns = [ca.vec(symbol) for symbol in inputs]
+        g = ca.reshape(model.constraints(*columns), *self._shapes["g"])
+        nlp = ca.Function("nlp", inputs, [model.objective(*columns), g])
+        return Solver, (self._name, nlp, self._given)
 
     def call(self, arguments: Mapping[str, Any] | list) -> Any:
         """As `casadi.Function.call`: a dict gives a dict, and a list a list."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sqpbackend.accuracy import kink_width
+from sqpbackend.accuracy import KINK_WIDTH
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.iterates import Point, first_finite
 from sqpbackend.arrays import Array
@@ -22,18 +22,22 @@ class Continuation:
         return not self._levels_left
 
     def begin(self, point: Point) -> Point:
-        self._task.oracle.round_kinks(kink_width(point.x) / _SHRINK**_LEVELS)
+        self._round(point.x)
         return first_finite(self._task, [point.x], self._batch)
 
     def narrow(self, solved: Point) -> Point:
         """Where to start at the next width. The solution is piecewise linear in the width."""
-        oracle, problem, x = self._task.oracle, self._task.problem, solved.x
+        problem, x = self._task.problem, solved.x
         self._levels_left -= 1
-        width = _SHRINK * oracle.kink_width
-        oracle.round_kinks(min(width, 0.5 * kink_width(x)) if self.is_final else width)
+        self._round(x)
         points = [first_finite(self._task, [x], self._batch)]
         if self._previous is not None:
             ahead = np.clip(x + _SHRINK * (x - self._previous), problem.lbx, problem.ubx)
             points.append(first_finite(self._task, [ahead, x], self._batch))
         self._previous = x
         return min(points, key=lambda point: point.estimate.value)
+
+    def _round(self, x: Array) -> None:
+        oracle = self._task.oracle
+        _, _, reach = oracle.measure_corners(x, self._batch)
+        oracle.round_kinks(KINK_WIDTH / _SHRINK**self._levels_left, reach)

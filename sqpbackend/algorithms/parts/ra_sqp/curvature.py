@@ -10,6 +10,7 @@ from sqpbackend.linalg.matrices import diagonal, finite_part
 from sqpbackend.oracle import Batch
 
 _SYMBOLIC_OPERATIONS = 20_000  # a Hessian up to this size is built in a few milliseconds
+_FEW_VARIABLES = 30
 _DIFFERENCE_VARIABLES = 300
 _DENSE_SECANT_VARIABLES = 1000
 _DIFFERENCE_STEP = 1e-7
@@ -26,14 +27,18 @@ class Curvature:
         self._problem, self._oracle = task.problem, task.oracle
         self.method = self._choose() if method == "auto" else method
         self.has_kinks = not self._oracle.deterministic and self._oracle.kernel.has_kinks
+        if method == "auto" and self._has_sparse_corners():
+            self.method = "rounded"
         incomplete = self.method == "bfgs" or not self._problem.has_constraint_hessian
-        self._secant = _Secant(self._problem.n) if incomplete or self.has_kinks else None
+        incomplete = incomplete or (self.has_kinks and self.method != "rounded")
+        self._secant = _Secant(self._problem.n) if incomplete else None
         self._subsample: Batch | None = None
         self._size = max(32, min(4 * self._problem.n, 1024))
         if self._oracle.sampler.sobol or (not self._problem.dense and self.method == "exact"):
             self._size = 32 * (1 + min(self._oracle.functions.model.random_count // 16, 31))
+        if self.method == "rounded":
+            self._size = 1024
         self._objective: Matrix | None = None
-        self._objective_at = self._problem.x0
 
     def lagrangian(self, point: Point, lam_g: Array, batch: Batch) -> Matrix:
         problem = self._problem
@@ -43,7 +48,6 @@ class Curvature:
             self._subsample = batch if whole else self._oracle.sampler.draw_evenly(self._size, 1)
         if self._objective is None:
             self._objective = finite_part(self._of_objective(point.x, self._subsample))
-            self._objective_at = point.x
         hessian = self._objective
         if problem.has_constraint_hessian and lam_g.any():
             hessian = hessian + finite_part(problem.constraint_hessian(point.x, lam_g))
@@ -72,7 +76,7 @@ class Curvature:
             self._secant.update(step, missing, largest(change))
         miss = largest(unexplained) / (largest(change) or 1.0)
         is_costly = self.method == "differences" and not self._oracle.deterministic
-        if miss > 0.1 and self._secant is None and self._subsample is not batch:
+        if miss > 0.1 and not (self._secant or self.has_kinks) and self._subsample is not batch:
             self._grow_if_misleading(before, after, change)
         if miss > 0.1 or not is_costly:
             self._objective = None
@@ -89,6 +93,8 @@ class Curvature:
         problem = self._problem
         if self.method == "exact":
             return self._oracle.hessian(x, batch)
+        if self.method == "rounded":
+            return self._with_rounded_corners(x, batch)
         if self.method == "bfgs":
             return diagonal(np.zeros(problem.n), problem.dense)
         base = self._oracle.gradient(x, batch).gradient
@@ -102,6 +108,23 @@ class Curvature:
             moved[i] += length
             columns[i] = (self._oracle.gradient(moved, batch).gradient - base) / length
         return _as_matrix(0.5 * (columns + columns.T), problem.dense)
+
+    def _has_sparse_corners(self) -> bool:
+        """Secants learn a direction a step, which is too slow for many separate kinks."""
+        n = self._problem.n
+        corners = self._oracle.as_written.corners if self.has_kinks and n > _FEW_VARIABLES else None
+        return corners is not None and corners.rounded.hessian_entries <= min(0.1 * n, 100) * n
+
+    def _with_rounded_corners(self, x: Array, batch: Batch) -> Matrix:
+        """A kernel estimate of the kinks' density, widened to reach draws that lie far off."""
+        mean, deviation, _ = self._oracle.measure_corners(x, batch)
+        self._oracle.round_kinks(
+            1.0, 0.25 * deviation + 1.2 * np.maximum(np.abs(mean) - 2.5 * deviation, 0.0)
+        )
+        try:
+            return self._oracle.hessian(x, batch)
+        finally:
+            self._oracle.round_kinks(0.0)
 
     def _choose(self) -> str:
         functions, n = self._oracle.functions, self._problem.n
