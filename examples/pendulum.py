@@ -77,11 +77,7 @@ left.set(title="Torque for an uncertain pendulum", xlabel="time (s)", ylabel="to
 left.legend(fontsize="small")
 saving = 1 - costs["stochastic"].value / costs["nominal"].value
 report.plot_costs(costs, middle).set(title=f"Expected cost is {saving:.0%} lower", xlabel="cost")
-middle.margins(y=0.2)  # room for the legend
-right.set_prop_cycle(color=["green", "purple", "brown"])  # blue and orange are taken
 report.plot_convergence(solver, right).set(title="Convergence to the tolerance")
-right.set_ylim(top=1e3)
-right.legend(fontsize="small", loc="upper right")
 for axes in figure.axes:
     axes.spines[["top", "right"]].set_visible(False)
 figure.savefig("pendulum.png", dpi=100)

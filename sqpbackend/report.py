@@ -39,8 +39,8 @@ def plot_convergence(solve: Any, ax: Any = None) -> Any:
     ax.set(xscale="log" if is_wide else "linear", yscale="log", ylabel="error")
     ax.set_xlabel("samples" if is_random else "iteration")
     top = ax.get_ylim()[1]
-    ax.set_ylim(floor / 2, top * (top / floor) ** 0.35)  # room for the legend
-    ax.legend(fontsize="small", loc="upper right", ncols=2, columnspacing=1, frameon=False)
+    ax.set_ylim(floor / 2, top * (top / floor) ** 0.45)  # room for the legend
+    ax.legend(fontsize="small", loc="upper right", labelspacing=0.2, frameon=False)
     return ax
 
 
@@ -72,9 +72,8 @@ def plot_costs(
         )
         ax.stairs(heights, edges, fill=True, alpha=0.12, color=line.get_edgecolor())
         ax.axvline(point.value, ymax=0.8, color=line.get_edgecolor(), linestyle="--")
-    ax.set(
-        xlabel="objective of one draw", ylabel="share of draws", ylim=(0, 1.25 * ax.get_ylim()[1])
-    )
+    ax.set(xlabel="objective of one draw", ylabel="share of draws")
+    ax.margins(y=0.25)  # room for the legend
     ax.legend(fontsize="small", loc="upper right", frameon=False)
     return ax
 

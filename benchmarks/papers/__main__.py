@@ -20,6 +20,7 @@ def main() -> None:
     )
     parser.add_argument("methods", nargs="*", metavar="METHOD", help=", ".join(METHODS))
     parser.add_argument("--full", action="store_true")
+    parser.add_argument("--iterations", type=int, default=10**9, help="cut every run short")
     parser.add_argument("--libsvm", type=Path, help="folder of LIBSVM tables; skipped if omitted")
     parser.add_argument("--figures", type=Path, default=Path("build/figures"))
     arguments = parser.parse_args()
@@ -33,7 +34,7 @@ def main() -> None:
         started = time.process_time()
         print(f"\n## {method}\n", flush=True)
         experiments = importlib.import_module(f"benchmarks.papers.{method}")
-        experiments.run(arguments.full, arguments.libsvm, arguments.figures)
+        experiments.run(arguments.full, arguments.iterations, arguments.libsvm, arguments.figures)
         print(f"\n{method} took {time.process_time() - started:.0f} CPU seconds.", flush=True)
 
 

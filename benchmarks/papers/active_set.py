@@ -64,10 +64,11 @@ def solve(
     return Outcome(residual, converged, float(method.oracle.samples), step_sizes)
 
 
-def run(full: bool, libsvm: Path | None, figures: Path) -> None:
+def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
     names = list(PROBLEMS) if full else list(PROBLEMS)[1::3]
     testbeds = [Testbed(PROBLEMS[name]()) for name in names]
     seeds, budget = (range(5), 100_000) if full else (range(1), 400)
+    budget = min(budget, most)
     print(f"Problems: {', '.join(names)}. Seeds: {len(seeds)}. Iterations: at most {budget}.")
 
     def runs(settings: Mapping[str, Any], variance: float) -> list[Outcome]:

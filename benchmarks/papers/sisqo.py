@@ -80,10 +80,12 @@ def _best(seen: list[Measure]) -> Measure:
     return best._replace(minres=seen[-1].minres, steps=seen[-1].steps)
 
 
-def run(full: bool, libsvm: Path | None, figures: Path) -> None:
-    _control_problems(32 if full else 12, 10 if full else 3, 1000 if full else 150, figures)
+def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
+    _control_problems(
+        32 if full else 12, 10 if full else 3, min(1000 if full else 150, most), figures
+    )
     problems = {"ELEC": elec(200 if full else 25), "LUKVLE1": lukvle1(1000 if full else 100)}
-    _nonlinear_problems(problems, 5 if full else 2, 20_000 if full else 600, figures)
+    _nonlinear_problems(problems, 5 if full else 2, min(20_000 if full else 600, most), figures)
 
 
 def _control_problems(grid: int, runs: int, most_steps: int, figures: Path) -> None:

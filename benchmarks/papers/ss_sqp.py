@@ -39,8 +39,8 @@ class Run:
 Runs = Mapping[str, list[Run]]  # by method, in one order of problems and seeds
 
 
-def run(full: bool, libsvm: Path | None, figures: Path) -> None:
-    budget, seeds = (1000, 5) if full else (300, 2)
+def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
+    budget, seeds = (min(1000, most), 5) if full else (min(300, most), 2)
     problems = [build() for name, build in equality.PROBLEMS.items() if name != "bt9"]  # is hs39
     testbeds = [Testbed(each) for each in (*problems, scalable.elec(6), scalable.lukvle1(10))]
     print(f"{len(testbeds)} problems, {seeds} seeds, at most {budget} iterations.")

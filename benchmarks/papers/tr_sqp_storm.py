@@ -32,15 +32,15 @@ TARGET = 1e-4
 RUNS = 5
 
 
-def run(full: bool, libsvm: Path | None, figures: Path) -> None:
-    _saddle(10_000 if full else 100, figures)
-    _equations(RUNS if full else 1, 100_000 if full else 300, False, figures)
+def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
+    _saddle(min(10_000 if full else 100, most), figures)
+    _equations(RUNS if full else 1, min(100_000 if full else 300, most), False, figures)
     if full:
-        _equations(RUNS, 100_000, True, figures)
+        _equations(RUNS, min(100_000, most), True, figures)
     problems = {name: _synthetic(name) for name in ("normal", "exponential")}
     tables = sorted(libsvm.glob("*.txt")) if libsvm else []
     problems |= {path.stem: read_libsvm(path) for path in tables[: None if full else 2]}
-    _logistic(problems, RUNS if full else 1, 10_000 if full else 200, figures)
+    _logistic(problems, RUNS if full else 1, min(10_000 if full else 200, most), figures)
 
 
 def _trajectory(

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +46,13 @@ FULL = Plan(tuple(PROBLEMS), 100_000, None, 20, 5, 1)
 QUICK = Plan(("maratos", "hs40", "hs78"), 1000, 3, 2, 1, 20)
 
 
-def run(full: bool, libsvm: Path | None, figures: Path) -> None:
+def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
     plan = FULL if full else QUICK
-    noisy_problems(plan, figures)
+    noisy_problems(replace(plan, iterations=min(plan.iterations, most)), figures)
     if libsvm is None:
         print("Logistic regression is skipped: no --libsvm folder was given.")
     else:
-        logistic_regression(plan, libsvm, figures)
+        logistic_regression(plan, most, libsvm, figures)
 
 
 def trial(bed: Testbed, algorithm: Algorithm, budget: int, interval: int) -> tuple[float, Array]:
@@ -107,7 +107,7 @@ def noisy_problems(plan: Plan, figures: Path) -> None:
     _save(figure, figures / "tr_stosqp_noise.png")
 
 
-def logistic_regression(plan: Plan, folder: Path, figures: Path) -> None:
+def logistic_regression(plan: Plan, most: int, folder: Path, figures: Path) -> None:
     paths = sorted(folder.glob("*.txt"), key=lambda path: path.stat().st_size)[: plan.tables]
     if not paths:
         raise ModelError(f"{folder} holds no .txt tables. See models/libsvm.py for their layout.")
@@ -119,7 +119,7 @@ def logistic_regression(plan: Plan, folder: Path, figures: Path) -> None:
             trial(
                 bed,
                 bed.algorithm("tr_stosqp", options, seed=seed),
-                plan.epochs * rows,
+                min(plan.epochs * rows, most),
                 plan.check_interval,
             )
             for bed, rows in tables
