@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import sqpbackend
+from models.truth import kkt_error
 from sqpbackend.algorithms import algorithm_names, find_algorithm
 from sqpbackend.settings import option_names
 
@@ -32,20 +33,7 @@ def solve(algorithm, nlp, arguments, **options):
 
 
 def true_error(exact, solution, arguments):
-    """Stationarity and complementarity, after checking feasibility."""
-    at, y, lam_x = (solution[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-    g = exact.get("g", ca.SX(0, 1))
-    slope = ca.gradient(exact["f"] + ca.dot(ca.DM(y), g), exact["x"])
-    slope, g = (v.full().ravel() for v in ca.Function("truth", [exact["x"]], [slope, g])(at))
-    errors = [slope + lam_x]
-    for value, multiplier, suffix in (at, lam_x, "x"), (g, y, "g"):
-        lower = np.array(arguments.get("lb" + suffix, -np.inf))
-        upper = np.array(arguments.get("ub" + suffix, np.inf))
-        assert (value >= lower - 1e-8).all() and (value <= upper + 1e-8).all()
-        errors.append(
-            multiplier * np.where(multiplier > 0, upper - value, value - lower).clip(0, 1)
-        )
-    return np.abs(np.concatenate(errors)).max()
+    return kkt_error(exact, solution, arguments, feasibility=1e-8)
 
 
 @pytest.mark.parametrize("arguments", [EQUATIONS, LIMITS, {}], ids=["equations", "limits", "free"])
