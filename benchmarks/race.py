@@ -8,7 +8,6 @@ of a doubling ladder, that turns out to be accurate enough.
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -29,7 +28,7 @@ MODELS: dict[str, Callable[[], ReferenceProblem]] = {
     "pendulum": pendulum,
     "logistic": logistic,
     "portfolio": portfolio,
-    "many_variables": lambda: replace(many_variables(), tol=2e-2),
+    "many_variables": many_variables,
 }
 
 
@@ -43,11 +42,15 @@ def draws_of(problem: ReferenceProblem, count: int, sampling: str, seed: int) ->
 def true_error(problem: ReferenceProblem, solution: dict) -> float:
     """From the closed form, the whole table, or CasADi on half a million Sobol points."""
     if isinstance(problem, ClosedForm):
-        return problem.true_error(solution)
-    x, draws = problem.nlp["x"], draws_of(problem, 2**19, "auto", seed=99)
-    total = rivals.averaged(problem, ca.gradient(problem.nlp["f"], x), len(draws), compiled=False)
-    tangent = ca.dot(total(solution["x"], draws.T) / len(draws), x)
-    return kkt_error({"x": x, "f": tangent, "g": problem.nlp["g"]}, solution, problem.arguments)
+        exact = problem.exact
+    else:
+        x, draws = problem.nlp["x"], draws_of(problem, 2**19, "auto", seed=99)
+        total = rivals.averaged(
+            problem, ca.gradient(problem.nlp["f"], x), len(draws), compiled=False
+        )
+        tangent = ca.dot(total(solution["x"], draws.T) / len(draws), x)
+        exact = {"x": x, "f": tangent, "g": problem.nlp["g"]}
+    return kkt_error(exact, solution, problem.arguments, feasibility=2e-6)  # Ipopt relaxes bounds
 
 
 def ours(name: str) -> tuple[float, float]:
@@ -71,7 +74,7 @@ def rival(problem: ReferenceProblem, is_expert: bool) -> tuple[float, int]:
         draws = draws_of(problem, count, "auto" if is_expert else "plain", seed=1)
         return rivals.ipopt_on(problem, draws, compiled=not is_expert)
 
-    ladder = [2**power for power in range(7 if is_expert else 14, 23)]
+    ladder = [2**power for power in range(7 if is_expert else 12, 23)]
     for count in [len(problem.distribution)] if is_table else ladder:
         seconds, solution = timed(solve, count)
         if true_error(problem, solution) <= problem.tol:

@@ -32,10 +32,12 @@ class Accuracy:
 
 def gradient_noise(estimate: Estimate) -> float:
     """A size that the largest sampling error among the gradient's entries seldom exceeds."""
-    error = estimate.gradient_spread.error
-    worst = largest(error)
+    spread = estimate.gradient_spread
+    error, worst = spread.error, largest(spread.error)
     if not 0 < worst < math.inf:
         return worst
+    if spread.replicates is not None:  # which show how far the entries err together
+        return 1.5 * math.sqrt(np.mean([largest(row) ** 2 for row in spread.replicates]))
     comparable = float(np.sum((error / worst) ** 4))
     return worst * math.sqrt(2 * math.log(4 * comparable))
 

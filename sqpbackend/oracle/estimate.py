@@ -19,11 +19,12 @@ class Spread:
     error: Array  # standard error of the mean
     influence: Array  # the most that any one draw moved the mean
     freedom: float  # degrees of freedom behind `error`
+    replicates: Array | None = None  # one row each, scaled to stand for errors of the mean
 
     def __getitem__(self, entries: slice) -> "Spread":
-        return Spread(
-            self.deviation[entries], self.error[entries], self.influence[entries], self.freedom
-        )
+        replicates = None if self.replicates is None else self.replicates[:, entries]
+        parts = self.deviation[entries], self.error[entries], self.influence[entries]
+        return Spread(*parts, self.freedom, replicates)
 
     def normal_interval(self, confidence: float) -> tuple[float, float]:
         """For the first mean, a standard error fit for normal quantiles, and that half-width.
@@ -83,5 +84,6 @@ def spread_of(total: Summary, replicate_means: Sequence[Array]) -> Spread:
     if replicates == 1:
         return Spread(deviation, deviation / math.sqrt(count), influence, count - 1)
     offsets = np.array(replicate_means) - replicate_means[0]
-    error = offsets.std(axis=0, ddof=1) / math.sqrt(replicates)
-    return Spread(deviation, error, influence, replicates - 1)
+    offsets = (offsets - offsets.mean(axis=0)) / math.sqrt(replicates - 1)
+    error = np.sqrt(np.einsum("ij,ij->j", offsets, offsets) / replicates)
+    return Spread(deviation, error, influence, replicates - 1, offsets)

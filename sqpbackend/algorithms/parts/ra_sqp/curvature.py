@@ -1,5 +1,7 @@
 """Cheap curvature for a sample average: from a subsample, from differences, or from secants."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
@@ -29,7 +31,20 @@ class Curvature:
         self.has_kinks = not self._oracle.deterministic and self._oracle.kernel.has_kinks
         if method == "auto" and self._has_sparse_corners():
             self.method = "rounded"
-        incomplete = self.method == "bfgs" or not self._problem.has_constraint_hessian
+        # Simulated constraints take longer to differentiate twice than to difference.
+        constraint_work = (
+            self._problem.n * self._oracle.functions.model.constraints.n_instructions()
+        )
+        self._differences_all = (
+            self.method == "differences"
+            and not self._oracle.deterministic
+            and constraint_work > _SYMBOLIC_OPERATIONS
+        )
+        self._of_constraints: tuple[Array, Matrix] | None = None
+        self._lacks_constraints = not (
+            self._differences_all or self._problem.has_constraint_hessian
+        )
+        incomplete = self.method == "bfgs" or self._lacks_constraints
         incomplete = incomplete or (self.has_kinks and self.method != "rounded")
         self._secant = _Secant(self._problem.n) if incomplete else None
         self._subsample: Batch | None = None
@@ -48,9 +63,10 @@ class Curvature:
             self._subsample = batch if whole else self._oracle.sampler.draw_evenly(self._size, 1)
         if self._objective is None:
             self._objective = finite_part(self._of_objective(point.x, self._subsample))
+            self._of_constraints = None
         hessian = self._objective
-        if problem.has_constraint_hessian and lam_g.any():
-            hessian = hessian + finite_part(problem.constraint_hessian(point.x, lam_g))
+        if lam_g.any() and not self._lacks_constraints:
+            hessian = hessian + finite_part(self._constraint_part(point.x, lam_g))
         if self._secant is not None:
             hessian = hessian + self._secant.matrix(problem.dense)
         return hessian
@@ -71,7 +87,7 @@ class Curvature:
         unexplained = change - self._objective @ step
         if self._secant is not None:
             missing = unexplained
-            if not self._problem.has_constraint_hessian:
+            if self._lacks_constraints:
                 missing = missing + (after.jacobian - before.jacobian).T @ lam_g
             self._secant.update(step, missing, largest(change))
         miss = largest(unexplained) / (largest(change) or 1.0)
@@ -97,7 +113,20 @@ class Curvature:
             return self._with_rounded_corners(x, batch)
         if self.method == "bfgs":
             return diagonal(np.zeros(problem.n), problem.dense)
-        base = self._oracle.gradient(x, batch).gradient
+        return self._differenced(lambda at: self._oracle.gradient(at, batch).gradient, x)
+
+    def _constraint_part(self, x: Array, lam_g: Array) -> Matrix:
+        if not self._differences_all:
+            return self._problem.constraint_hessian(x, lam_g)
+        kept = self._of_constraints
+        if kept is None or largest(lam_g - kept[0]) > 0.1 * largest(lam_g):
+            hessian = self._differenced(lambda at: self._problem.jacobian(at).T @ lam_g, x)
+            kept = self._of_constraints = lam_g, hessian
+        return kept[1]
+
+    def _differenced(self, gradient: Callable[[Array], Array], x: Array) -> Matrix:
+        """Forward differences that stay within the bounds."""
+        problem, base = self._problem, gradient(x)
         size = _DIFFERENCE_STEP if self._oracle.functions.is_scalar_graph else 1e-4
         columns = np.zeros((problem.n, problem.n))
         for i in np.flatnonzero(problem.lbx < problem.ubx):
@@ -106,7 +135,7 @@ class Curvature:
             length = min(length, above) if above >= min(below, length) else -min(length, below)
             moved = x.copy()
             moved[i] += length
-            columns[i] = (self._oracle.gradient(moved, batch).gradient - base) / length
+            columns[i] = (gradient(moved) - base) / length
         return _as_matrix(0.5 * (columns + columns.T), problem.dense)
 
     def _has_sparse_corners(self) -> bool:
