@@ -110,7 +110,7 @@ def iteration_row(algorithm: str, published: bool) -> list:
 
 if __name__ == "__main__":
     heading = ["cold, new process", "cold, new solver", "warm", "first ratio", "second ratio"]
-    print_table(heading, [in_fresh_process(cold_and_warm)])
+    print_table(heading, (in_fresh_process(cold_and_warm) for _ in range(3)))
     print_table(
         ["algorithm", "settings", "one iteration, us", "one CasADi call, us", "calls"],
         (iteration_row(name, flag) for name in ("tr_stosqp", "ss_sqp") for flag in (True, False)),

@@ -39,8 +39,11 @@ def control_by_ipopt(model: str, grid: int, law: str) -> float:
 
 
 def control_row(model: str, grid: int, law: str) -> list:
-    seconds, memory, error = in_fresh_process(control_by_stosqp, model, grid, law)
-    ipopt = in_fresh_process(control_by_ipopt, model, grid, law)
+    """The best of three runs each."""
+    seconds, memory, error = min(
+        in_fresh_process(control_by_stosqp, model, grid, law) for _ in range(3)
+    )
+    ipopt = min(in_fresh_process(control_by_ipopt, model, grid, law) for _ in range(3))
     return [model, f"{2 * grid**2:,}", law, seconds, ipopt, seconds / ipopt, memory, f"{error:.0e}"]
 
 

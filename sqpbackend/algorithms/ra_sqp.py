@@ -284,12 +284,20 @@ class RaSqp(Algorithm[RaSqpState]):
         self.oracle.round_kinks(0.0)
         batch = state.schedule.larger(state.point.estimate, growth)
         # A point that suited the small sample can lie outside the domain of the larger one.
+        on_small = (
+            None if state.stage.stand_in or state.stage.continuation else state.point.estimate
+        )
         here, back = state.point.x, state.stage.anchor.x
         retreat = [here + share * (back - here) for share in (0.0, 0.1, 0.5, 1.0)]
         state.point = first_finite(self.task, [*retreat, self.problem.x0], batch)
         small, stand_in = state.stage.batch, None
         if not state.curvature.has_kinks and state.schedule.may_stand_in(small, batch):
-            stand_in = ControlVariate(self.oracle, small, state.point)
+            stand_in = ControlVariate(
+                self.oracle,
+                small,
+                state.point,
+                on_small if np.array_equal(state.point.x, here) else None,
+            )
         state.stage = Stage(batch, state.point, stand_in)
         state.sqp.reopen()
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -88,13 +89,13 @@ def _resend(pending: deque[list], submit: Callable[..., Any], poll: Callable[[],
 
 
 def _wait(future: Any, poll: Callable[[], None]) -> Any:
-    while True:
-        try:
-            return future.result(timeout=_POLL_SECONDS)
-        except TimeoutError:
-            if future.done():
-                return future.result()
+    # Not result(timeout): Dask's can fail if the time runs out just as the result arrives.
+    if not future.done():
+        finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
+        while not finished.wait(_POLL_SECONDS):
             poll()
+    return future.result()
 
 
 def _worker_count(executor: Any) -> int:

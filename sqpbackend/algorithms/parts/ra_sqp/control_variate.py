@@ -14,9 +14,10 @@ class ControlVariate:
     anchor, which is of second order in the noise, and zero if the noise is additive.
     """
 
-    def __init__(self, oracle: Oracle, small: Batch, anchor: Point) -> None:
+    def __init__(self, oracle: Oracle, small: Batch, anchor: Point, known: Estimate | None) -> None:
+        """`known` is the small average at the anchor, if that is at hand."""
         self._oracle, self._small, self._anchor = oracle, small, anchor
-        on_small = oracle.gradient(anchor.x, small)
+        on_small = known or oracle.gradient(anchor.x, small)
         self._shift = anchor.estimate.value - on_small.value
         self._tilt = anchor.estimate.gradient - on_small.gradient
 
