@@ -1,5 +1,6 @@
 """Array types and the few helpers every stage uses."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,3 +18,8 @@ def largest(values: Array) -> float:
         return 0.0
     magnitudes = np.abs(values)
     return magnitudes.item(magnitudes.argmax())  # four times quicker than max() on short arrays
+
+
+def norm(vector: Array) -> float:
+    """The 2-norm, without the overhead of `numpy.linalg.norm`."""
+    return math.sqrt(vector.dot(vector))

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.arrays import Array
-from sqpbackend.evaluation import expanded, is_scalar_graph
+from sqpbackend.evaluation import expanded, is_scalar_graph, operands_of
 
 _SHOWN_DEPTH = 3
 
@@ -39,17 +39,13 @@ def explain_invalid(
         return f"the derivative with respect to {names.variable(index)} is {slopes[index]}"
     values = _node_values(inputs, entry, arguments)
     node = entry
-    while bad := [d for d in _operands(node) if not np.isfinite(values[d.element_hash()])]:
+    while bad := [d for d in operands_of(node) if not np.isfinite(values[d.element_hash()])]:
         node = bad[0]
     labels = {s.element_hash(): names.variable(i) for i, s in enumerate(inputs[0].nonzeros())}
     labels |= {s.element_hash(): names.random(i) for i, s in enumerate(inputs[2].nonzeros())}
     text = _written(node, labels, values, _SHOWN_DEPTH)
-    operands = " and ".join(f"{values[d.element_hash()]:.6g}" for d in _operands(node))
+    operands = " and ".join(f"{values[d.element_hash()]:.6g}" for d in operands_of(node))
     return f"{text} is {values[node.element_hash()]}" + (f" at {operands}" if operands else "")
-
-
-def _operands(node: ca.SX) -> list[ca.SX]:
-    return [node.dep(i) for i in range(node.n_dep())]
 
 
 def _node_values(inputs: list, entry: ca.SX, arguments: Sequence[Array]) -> dict[int, float]:
@@ -58,7 +54,7 @@ def _node_values(inputs: list, entry: ca.SX, arguments: Sequence[Array]) -> dict
         node = waiting.pop()
         if node.element_hash() not in nodes:
             nodes[node.element_hash()] = node
-            waiting.extend(_operands(node))
+            waiting.extend(operands_of(node))
     values = ca.Function("nodes", inputs, [ca.vcat(list(nodes.values()))])(*arguments)
     return dict(zip(nodes, values.full().ravel(), strict=True))
 
@@ -69,5 +65,5 @@ def _written(node: ca.SX, labels: dict[int, str], values: dict[int, float], dept
         return labels.get(key, f"{values[key]:.6g}")
     if not depth:
         return "..."
-    operands = [_written(operand, labels, values, depth - 1) for operand in _operands(node)]
+    operands = [_written(operand, labels, values, depth - 1) for operand in operands_of(node)]
     return str(ca.print_operator(node, operands))

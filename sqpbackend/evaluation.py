@@ -36,6 +36,10 @@ def operations_in(function: ca.Function) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
+def operands_of(node: ca.SX) -> list[ca.SX]:
+    return [node.dep(index) for index in range(node.n_dep())]
+
+
 def holds_assertion(function: ca.Function) -> bool:
     """Expanding such a function would drop the assertion without a word."""
     functions = [function, *function.find_functions(-1)]

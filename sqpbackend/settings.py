@@ -46,6 +46,8 @@ FLAG = Kind("True or False", lambda v: isinstance(v, int | np.bool_) and v in (0
 POSITIVE = Kind("a positive number", lambda v: _is_number(v) and 0 < v < math.inf, float)
 NON_NEGATIVE = Kind("a number, at least 0", lambda v: _is_number(v) and v >= 0, float)
 FRACTION = Kind("a number strictly between 0 and 1", lambda v: _is_number(v) and 0 < v < 1, float)
+ABOVE_ONE = Kind("a number above 1", lambda v: POSITIVE.admits(v) and v > 1, float)
+UP_TO_ONE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
 CALLABLE = Kind("a callable", callable)
 
 

@@ -29,14 +29,14 @@ from sqpbackend.algorithms.parts.sisqo.probes import (
 from sqpbackend.algorithms.parts.sisqo.rules import Direction
 from sqpbackend.algorithms.parts.sisqo.solver import InexactSolver, ModifiedHessian
 from sqpbackend.algorithms.parts.starting import infeasible
-from sqpbackend.arrays import Array, Matrix, largest
-from sqpbackend.linalg.krylov import norm
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.settings import (
     FLAG,
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
+    UP_TO_ONE,
     Kind,
     one_of,
     option,
@@ -48,7 +48,6 @@ _PRECONDITIONER = Kind(
     "'auto', 'none', 'schur' or a callable",
     lambda v: callable(v) or (isinstance(v, str) and v in ("auto", "none", "schur")),
 )
-_UP_TO_ONE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
 _EXACT_KAPPA = 1e-7
 _HESSIAN_DRAWS = 512
 _RETREATS = 40
@@ -91,7 +90,7 @@ class SisqoSettings(settings.Settings):
     sigma_u: float = option(0.1, FRACTION, "Share of the curvature that a step must gain, (13).")
     epsilon_u: float = option(1e-25, POSITIVE, "Curvature below which H is modified, (16).")
     eta: float = option(0.1, FRACTION, "Share of the model's reduction that a step must keep.")
-    beta: float = option(1.0, _UP_TO_ONE, "Factor of the step size.")
+    beta: float = option(1.0, UP_TO_ONE, "Factor of the step size.")
     beta_decay: float = option(0.0, NON_NEGATIVE, "Step k uses `beta / (k + 1)**beta_decay`.")
     theta: float = option(1e4, NON_NEGATIVE, "Width of the interval of step sizes, (28).")
 

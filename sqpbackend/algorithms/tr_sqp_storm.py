@@ -20,11 +20,10 @@ from sqpbackend.algorithms.parts.tr_sqp_storm.storm_step import (
     RandomModel,
     TrialStep,
     correction_step,
-    length,
     raised_penalty,
     trial_step,
 )
-from sqpbackend.arrays import Array, largest
+from sqpbackend.arrays import Array, largest, norm
 from sqpbackend.linalg.eigen import least_curvature
 from sqpbackend.linalg.matrices import diagonal, entries
 from sqpbackend.linalg.projection import Projector
@@ -187,8 +186,8 @@ class TrSqpStorm(Algorithm[StormState]):
             projector,
             estimate.gradient,
             hessian,
-            length(point.c),
-            length(residual),
+            norm(point.c),
+            norm(residual),
             point.jacobian_norm,
             spectral_norm(hessian),
             least_curvature(hessian, projector.jacobian) if s.second_order else None,
@@ -215,7 +214,7 @@ class TrSqpStorm(Algorithm[StormState]):
         s, penalty = self.settings, state.penalty
         if s.safeguards and state.accepted and step.closes_linearisation(state.survey.model):
             # One bad Jacobian must not leave a penalty that cramps every later step.
-            penalty = min(penalty, max(penalty / 2, 2 * length(state.survey.multipliers), 1e-12))
+            penalty = min(penalty, max(penalty / 2, 2 * norm(state.survey.multipliers), 1e-12))
         required = 0.5 * s.cauchy_share * max(state.survey.model.promises(state.radius))
         state.penalty = raised_penalty(step, penalty, required, s.penalty_factor, s.safeguards)
 
@@ -245,7 +244,7 @@ class TrSqpStorm(Algorithm[StormState]):
 
     def _merit(self, state: StormState, z: Array, c: Array, batch: Batch) -> float:
         """The estimate of (20); infinite where the model is undefined."""
-        merit = self.form.value(z, batch).value + state.penalty * length(c)
+        merit = self.form.value(z, batch).value + state.penalty * norm(c)
         state.undefined = None if math.isfinite(merit) else (z, batch)
         return math.inf if state.undefined else merit
 
@@ -254,7 +253,7 @@ class TrSqpStorm(Algorithm[StormState]):
         return (
             (s.second_order or s.safeguards)
             and model.infeasibility <= s.correction_limit
-            and 0 < length(trial_c - step.linearised) < math.inf
+            and 0 < norm(trial_c - step.linearised) < math.inf
         )
 
     def _corrected(
@@ -262,10 +261,10 @@ class TrSqpStorm(Algorithm[StormState]):
     ) -> tuple[Array, Array]:
         """With safeguards the correction, which costs no draws, is repeated while it converges."""
         for _ in range(_CORRECTIONS if self.settings.safeguards else 1):
-            miss = length(c - step.linearised)
+            miss = norm(c - step.linearised)
             z = z + correction_step(model, step, c)
             c = self.form.constraints(z)
-            if not length(c - step.linearised) < 0.7 * miss:
+            if not norm(c - step.linearised) < 0.7 * miss:
                 break
         return z, c
 
@@ -306,7 +305,7 @@ class TrSqpStorm(Algorithm[StormState]):
         survey, model = state.survey, state.survey.model
         z, slope = survey.point.z, math.inf
         if model.infeasibility > max(self.task.accuracy.constr_viol_tol, _FLAT):
-            slope = length(model.projector.jacobian.T @ model.c) / model.infeasibility
+            slope = norm(model.projector.jacobian.T @ model.c) / model.infeasibility
         sees_a_way = state.step and state.step.feasibility_gain > _FLAT * model.infeasibility
         is_flat = slope <= _FLAT * model.jacobian_norm and not sees_a_way
         state.trapped = state.trapped + 1 if is_flat else 0

@@ -16,11 +16,11 @@ from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.hessian_models import HessianModel, hessian_model
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
-from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, norm
+from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point
 from sqpbackend.algorithms.parts.tr_stosqp.settings import TrStosqpSettings
 from sqpbackend.algorithms.parts.tr_stosqp.smoothness import lipschitz_constants
 from sqpbackend.algorithms.parts.tr_stosqp.stretched_radius import StretchedRadius
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.arrays import Array, Matrix, norm
 from sqpbackend.linalg.matrices import diagonal
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.linalg.trust_region import spectral_norm

@@ -5,14 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sqpbackend.arrays import Array
+from sqpbackend.arrays import Array, norm
 
 Operator = Callable[[Array], Array]
 _EXHAUSTED = 1e-15
-
-
-def norm(vector: Array) -> float:
-    return math.sqrt(vector.dot(vector))
 
 
 def least_squares(

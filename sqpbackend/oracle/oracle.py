@@ -109,7 +109,7 @@ class Oracle:
     def explain_invalid(self, x: Array, batch: Batch) -> str:
         """Words naming the first draw, and the expression, that is not finite at `x`."""
         model = self.functions.model
-        bound = self.functions.gradient.kernel(self._compiled).bind(self._point(x))
+        bound = self.kernel.bind(self._point(x))
         for replicate, chunk in batch.chunks():
             draws, _ = batch.load(replicate, chunk)
             if np.isfinite(bound.summarize(draws).mean[: 1 + x.size]).all():

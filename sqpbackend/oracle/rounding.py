@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from sqpbackend.evaluation import expanded, is_scalar_graph, operations_in
+from sqpbackend.evaluation import expanded, is_scalar_graph, operands_of, operations_in
 from sqpbackend.problem import Model
 
 _CORNERS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
@@ -36,7 +36,7 @@ def rounded_model(model: Model) -> Rounded | None:
         return changed.get(node.element_hash(), node)
 
     for node in _in_order(root):
-        operation, operands = _as_corner(node) or (node.op(), _operands(node))
+        operation, operands = _as_corner(node) or (node.op(), operands_of(node))
         if operation in _CORNERS:
             widths.append(ca.SX.sym("width"))
             gaps.append(operands[0] if operation == ca.OP_FABS else operands[0] - operands[1])
@@ -67,13 +67,13 @@ def _rounded(operation: int, operands: list[ca.SX], width: ca.SX) -> ca.SX:
 
 def _as_corner(node: ca.SX) -> tuple[int, list[ca.SX]] | None:
     """Recognise a min, a max or a hinge that is written with if_else."""
-    branches = _operands(node) if node.is_op(ca.OP_ADD) else [node]
+    branches = operands_of(node) if node.is_op(ca.OP_ADD) else [node]
     if not all(branch.is_op(ca.OP_IF_ELSE_ZERO) for branch in branches):
         return None
     values = {False: ca.SX(0), True: ca.SX(0)}
     tests = []
     for branch in branches:
-        test, value = _operands(branch)
+        test, value = operands_of(branch)
         is_negated = bool(test.is_op(ca.OP_NOT))
         values[not is_negated] = value
         tests.append((test.dep(0) if is_negated else test, is_negated))
@@ -82,7 +82,7 @@ def _as_corner(node: ca.SX) -> tuple[int, list[ca.SX]] | None:
         return None
     if not (test.is_op(ca.OP_LT) or test.is_op(ca.OP_LE)):
         return None
-    less, more = _operands(test)
+    less, more = operands_of(test)
     chosen, other = values[True], values[False]
     # The branches must differ by a constant multiple of what the test compares.
     symbols = ca.vertcat(*ca.symvar(ca.vertcat(chosen, other, less, more)))
@@ -99,10 +99,6 @@ def _as_corner(node: ca.SX) -> tuple[int, list[ca.SX]] | None:
     return ca.OP_FMAX if ratio > 0 else ca.OP_FMIN, [chosen, other]
 
 
-def _operands(node: ca.SX) -> list[ca.SX]:
-    return [node.dep(index) for index in range(node.n_dep())]
-
-
 def _in_order(root: ca.SX) -> list[ca.SX]:
     """Every node under `root`, each after its operands."""
     order, seen, stack = [], set(), [(root, False)]
@@ -112,5 +108,5 @@ def _in_order(root: ca.SX) -> list[ca.SX]:
             order.append(node)
         elif node.element_hash() not in seen:
             seen.add(node.element_hash())
-            stack += [(node, True), *((operand, False) for operand in _operands(node))]
+            stack += [(node, True), *((operand, False) for operand in operands_of(node))]
     return order

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from sqpbackend.linalg.krylov import least_squares, minres, norm
+from sqpbackend.arrays import norm
+from sqpbackend.linalg.krylov import least_squares, minres
 
 
 @pytest.fixture(params=range(3))

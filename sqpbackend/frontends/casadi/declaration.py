@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 
 from sqpbackend.errors import ModelError
+from sqpbackend.evaluation import symbolic_inputs
 from sqpbackend.problem import Model, Names
 from sqpbackend.settings import suggestion
 
@@ -67,7 +68,7 @@ def _as_mapping(function: ca.Function) -> dict[str, Any]:
         raise ModelError(
             f"A Function in place of the dict maps (x, p, xi) to (f, g); got {function}."
         )
-    inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    inputs = symbolic_inputs(function)
     mapping: dict[str, Any] = {}
     for names, usual, values in (
         (function.name_in(), _SYMBOLS, inputs),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from sqpbackend.settings import (
+    ABOVE_ONE,
     FLAG,
     FRACTION,
     NON_NEGATIVE,
@@ -16,7 +17,6 @@ from sqpbackend.settings import (
     option,
 )
 
-_ABOVE_ONE = Kind("a number above 1", lambda v: POSITIVE.admits(v) and v > 1, float)
 _BELOW_ONE = Kind("a number from 0 to below 1", lambda v: NON_NEGATIVE.admits(v) and v < 1, float)
 _LENGTH = Kind("a positive number or infinity", lambda v: NON_NEGATIVE.admits(v) and v > 0, float)
 
@@ -64,7 +64,7 @@ class ActiveSetSettings(Settings):
     least_curvature: float = option(1e-10, POSITIVE, "gamma_B, the curvature assumed of B.")
     max_step_size: float = option(1.0, POSITIVE, "The first and largest alpha.")
     armijo: float = option(1e-4, FRACTION, "beta, the share of the predicted decrease required.")
-    growth: float = option(2.0, _ABOVE_ONE, "rho, the factor by which eps, nu, alpha, delta move.")
+    growth: float = option(2.0, ABOVE_ONE, "rho, the factor by which eps, nu, alpha, delta move.")
     initial_reliability: float = option(1.0, POSITIVE, "The first delta in (46).")
     batch_constant: float = option(1.0, POSITIVE, "C, the factor in (44) and (46).")
     gradient_accuracy: float = option(1.0, POSITIVE, "kappa_grad in (44).")

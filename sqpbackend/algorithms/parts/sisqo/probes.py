@@ -8,8 +8,7 @@ import numpy as np
 
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.sisqo.rules import Direction
-from sqpbackend.arrays import Array, Matrix, largest
-from sqpbackend.linalg.krylov import norm
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.matrices import entries
 from sqpbackend.oracle import Batch, Estimate
 

@@ -6,8 +6,7 @@ Numbers are those of the equations in Curtis, Robinson and Zhou (2021).
 import math
 from dataclasses import dataclass
 
-from sqpbackend.arrays import Array
-from sqpbackend.linalg.krylov import norm
+from sqpbackend.arrays import Array, norm
 
 SIGMA_C = KAPPA_U = KAPPA_V = 0.1
 KAPPA_RHO = KAPPA_R = 100.0

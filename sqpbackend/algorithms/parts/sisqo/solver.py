@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sqpbackend.algorithms.parts.sisqo.rules import Direction, decrease
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.errors import OptionError
 from sqpbackend.linalg.kkt import KktSystem
-from sqpbackend.linalg.krylov import Operator, least_squares, minres, norm
+from sqpbackend.linalg.krylov import Operator, least_squares, minres
 from sqpbackend.linalg.matrices import diagonal, is_dense
 from sqpbackend.linalg.projection import Projector
 

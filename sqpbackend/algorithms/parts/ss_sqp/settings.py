@@ -7,9 +7,17 @@ from typing import Any, ClassVar
 
 from sqpbackend import settings
 from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS
-from sqpbackend.settings import FLAG, FRACTION, POSITIVE, Kind, one_of, option, whole_number
+from sqpbackend.settings import (
+    FLAG,
+    FRACTION,
+    POSITIVE,
+    UP_TO_ONE,
+    Kind,
+    one_of,
+    option,
+    whole_number,
+)
 
-_STEP_SIZE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
 _NOISE = Kind(
     "a finite number, at least 0", lambda v: settings.NON_NEGATIVE.admits(v) and v < math.inf, float
 )
@@ -52,7 +60,7 @@ class SsSqpSettings(settings.Settings):
         1e-4, FRACTION, "The share of the model's gain that a step must achieve, theta."
     )
     step_factor: float = option(0.5, FRACTION, "What a failure multiplies the step size by, gamma.")
-    max_step_size: float = option(1.0, _STEP_SIZE, "The first and largest step size, alpha_max.")
+    max_step_size: float = option(1.0, UP_TO_ONE, "The first and largest step size, alpha_max.")
     safeguards: bool = option(
         True,
         FLAG,

@@ -7,8 +7,7 @@ from typing import Any
 from sqpbackend.accuracy import growth_needed
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
-from sqpbackend.algorithms.parts.tr_sqp_storm.storm_step import length
-from sqpbackend.arrays import Array
+from sqpbackend.arrays import Array, norm
 from sqpbackend.oracle import Batch, Estimate
 
 _HESSIAN_DRAWS = 256
@@ -87,7 +86,7 @@ class ResidualBatches(Batches):
         self._rule.observe(estimate, residual)
 
     def observe_step(self, estimate: Estimate, step: Array) -> None:
-        self._difference_deviation = length(estimate.gradient_spread.deviation * step)
+        self._difference_deviation = norm(estimate.gradient_spread.deviation * step)
 
     def may_grow(self, estimate: Estimate) -> bool:
         """Whether the batch behind `estimate` is smaller than the stopping test calls for."""

@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS
 from sqpbackend.errors import OptionError
 from sqpbackend.settings import (
+    ABOVE_ONE,
     FLAG,
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
+    UP_TO_ONE,
     Kind,
     Settings,
     one_of,
@@ -18,8 +20,6 @@ from sqpbackend.settings import (
     whole_number,
 )
 
-_ABOVE_ONE = Kind("a number above 1", lambda v: POSITIVE.admits(v) and v > 1, float)
-_UP_TO_ONE = Kind("a number above 0, at most 1", lambda v: POSITIVE.admits(v) and v <= 1, float)
 _RADIUS = Kind("a positive number, at most 1e20", lambda v: POSITIVE.admits(v) and v <= 1e20, float)
 
 
@@ -66,16 +66,16 @@ class StormSettings(Settings):
     initial_radius: float = option(1.0, _RADIUS, "First trust radius.")
     max_radius: float = option(1e20, _RADIUS, "Largest trust radius.")
     radius_factor: float = option(
-        2.0, _ABOVE_ONE, "By which the radius and the reliability parameter change (gamma)."
+        2.0, ABOVE_ONE, "By which the radius and the reliability parameter change (gamma)."
     )
     acceptance: float = option(
         0.1, FRACTION, "Share of the predicted reduction that a step must achieve (eta)."
     )
     cauchy_share: float = option(
-        0.01, _UP_TO_ONE, "Share of the Cauchy reduction that a step must predict (kappa_fcd)."
+        0.01, UP_TO_ONE, "Share of the Cauchy reduction that a step must predict (kappa_fcd)."
     )
     initial_penalty: float = option(1.0, POSITIVE, "First merit parameter (mu).")
-    penalty_factor: float = option(1.2, _ABOVE_ONE, "By which the merit parameter grows (rho).")
+    penalty_factor: float = option(1.2, ABOVE_ONE, "By which the merit parameter grows (rho).")
     initial_reliability: float = option(1.0, POSITIVE, "First reliability parameter (epsilon).")
     correction_limit: float = option(
         float("inf"), NON_NEGATIVE, "Largest violation at which a step is corrected (r)."

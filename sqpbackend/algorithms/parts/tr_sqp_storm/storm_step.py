@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.arrays import Array, Matrix, norm
 from sqpbackend.linalg.eigen import Bend, least_curvature
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.linalg.trust_region import tangential_step
@@ -14,10 +14,6 @@ _TINY = 1e-100
 _LEAST_SHARE = 0.3
 _FEASIBILITY_CREDIT = 0.3
 _LARGEST_PENALTY = 1e30
-
-
-def length(vector: Array) -> float:
-    return math.sqrt(vector.dot(vector))
 
 
 @dataclass(slots=True)
@@ -90,24 +86,24 @@ def normal_step(model: RandomModel, radius: float, dogleg: bool) -> Array:
     Near a singular Jacobian that direction gains almost nothing, and a dogleg does better.
     """
     newton = model.projector.normal_step(model.c)
-    reach = length(newton)
+    reach = norm(newton)
     if not reach > radius:
         return newton
     jacobian, shortened = model.projector.jacobian, radius / reach * newton
     if not dogleg:
         return shortened
     steps = shortened, _dogleg(model, newton, radius)
-    return min(steps, key=lambda step: length(model.c + jacobian @ step))
+    return min(steps, key=lambda step: norm(model.c + jacobian @ step))
 
 
 def _dogleg(model: RandomModel, newton: Array, radius: float) -> Array:
     jacobian = model.projector.jacobian
     slope = jacobian.T @ model.c
-    bent = max(length(jacobian @ slope), _TINY)
-    cauchy = -((length(slope) / bent) ** 2) * slope
+    bent = max(norm(jacobian @ slope), _TINY)
+    cauchy = -((norm(slope) / bent) ** 2) * slope
     room = radius * radius - cauchy.dot(cauchy)
     if room <= 0:
-        return radius / max(length(cauchy), _TINY) * cauchy
+        return radius / max(norm(cauchy), _TINY) * cauchy
     leg = newton - cauchy
     along = cauchy.dot(leg)
     return cauchy + room / (along + math.sqrt(along * along + leg.dot(leg) * room)) * leg
@@ -121,7 +117,7 @@ def curved_normal_step(model: RandomModel, radius: float) -> tuple[Array, float]
     if model.violation_hessian is None:
         return None
     jacobian, newton = model.projector.jacobian, model.projector.normal_step(model.c)
-    if length(newton) <= radius and length(model.c + jacobian @ newton) < 0.1 * model.infeasibility:
+    if norm(newton) <= radius and norm(model.c + jacobian @ newton) < 0.1 * model.infeasibility:
         return None
     slope, hessian = jacobian.T @ model.c, jacobian.T @ jacobian + model.violation_hessian
     steps = [tangential_step(hessian, slope, Projector(np.zeros((0, slope.size))), radius)]
@@ -159,10 +155,10 @@ def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep
         tangential,
         whole,
         is_eigen,
-        max(length(normal) / max(across, _TINY), length(tangential) / max(along, _TINY)),
+        max(norm(normal) / max(across, _TINY), norm(tangential) / max(along, _TINY)),
         linearised,
         float(whole.dot(model.gradient + 0.5 * (model.hessian @ whole))),
-        model.infeasibility - (curved[1] if curved else length(linearised)),
+        model.infeasibility - (curved[1] if curved else norm(linearised)),
     )
 
 

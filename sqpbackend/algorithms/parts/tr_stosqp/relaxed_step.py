@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.arrays import Array, Matrix, norm
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Batch, Estimate
 
@@ -13,10 +13,6 @@ ROUND_OFF = 10 * float(np.finfo(float).eps)
 _REFINEMENTS = 3
 _POOR_NORMAL_STEP = 0.5
 _LARGEST_MERIT = 1e30
-
-
-def norm(vector: Array) -> float:
-    return math.sqrt(vector.dot(vector))
 
 
 @dataclass(slots=True)

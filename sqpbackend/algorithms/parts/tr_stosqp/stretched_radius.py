@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
-from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, Step, norm
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, Step
+from sqpbackend.arrays import Array, Matrix, norm
 from sqpbackend.linalg.trust_region import tangential_step
 
 _ATTEMPTS = 40
