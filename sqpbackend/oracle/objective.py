@@ -11,6 +11,7 @@ from sqpbackend.kernel import Kernel
 from sqpbackend.oracle.rounding import rounded_model
 from sqpbackend.oracle.switches import switches_of
 from sqpbackend.problem import Model
+from sqpbackend.symbolic_hessian import upper_hessian
 
 # Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
 _WORTH_MERGING = 20_000
@@ -64,13 +65,9 @@ class ObjectiveFunctions:
     @cached_property
     def hessian(self) -> tuple[DrawFunction, Pattern] | None:
         """The nonzeros of the upper triangle; None if CasADi cannot form them."""
-        try:
-            upper = ca.triu(ca.jacobian(self._gradient, self._x, {"symmetric": True}))
-        except RuntimeError:
-            try:  # The symmetric mode refuses patterns that `if_else` or `sign` leave lopsided.
-                upper = ca.triu(ca.jacobian(self._gradient, self._x))
-            except RuntimeError:
-                return None
+        upper = upper_hessian(self._f, self._gradient, self._x)
+        if upper is None:
+            return None
         nonzeros = ca.sparsity_cast(upper, ca.Sparsity.dense(upper.nnz(), 1))
         return self._function("hessian", nonzeros), Pattern(upper.sparsity(), self.model.dense)
 

@@ -11,6 +11,7 @@ from sqpbackend.errors import ModelError
 from sqpbackend.evaluation import Buffered, Pattern, symbolic_inputs
 from sqpbackend.problem.instance import Instance
 from sqpbackend.problem.model import Model
+from sqpbackend.symbolic_hessian import upper_hessian
 
 # As in Ipopt, a bound of this size stands for no bound.
 _NO_BOUND = 1e19
@@ -42,11 +43,13 @@ class ConstraintFunctions:
     @cached_property
     def hessian(self) -> tuple[Buffered, Pattern] | None:
         """The upper triangle of the weighted sum of Hessians; None if CasADi cannot form it."""
+        total = ca.dot(self._weights, self._g)
         try:
-            hessian, _ = ca.hessian(ca.dot(self._weights, self._g), self._x)
+            upper = upper_hessian(total, ca.gradient(total, self._x), self._x)
         except RuntimeError:
             return None
-        return self._matrix_function("hess_g", [self._x, self._p, self._weights], ca.triu(hessian))
+        inputs = [self._x, self._p, self._weights]
+        return None if upper is None else self._matrix_function("hess_g", inputs, upper)
 
     @cached_property
     def jacobian_derivative(self) -> tuple[Buffered, Pattern]:
