@@ -30,6 +30,7 @@ from sqpbackend.algorithms.parts.sisqo.rules import Direction
 from sqpbackend.algorithms.parts.sisqo.solver import InexactSolver, ModifiedHessian
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, Matrix, largest, norm
+from sqpbackend.linalg.matrices import quickest_for_products
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.settings import (
     FLAG,
@@ -218,7 +219,7 @@ class Sisqo(Algorithm[SisqoState]):
         if self._hessians is None:
             matrix: Matrix = HessianByDifferences(self.form, point.z, state.y, batch)
         else:
-            matrix = self._hessians.update(point.z, state.y, residual, batch)
+            matrix = quickest_for_products(self._hessians.update(point.z, state.y, residual, batch))
         if not self.settings.safeguards:
             for weight in [10.0**-j for j in range(11)] + [0.0]:
                 yield ModifiedHessian(matrix, weight, 1 - weight)

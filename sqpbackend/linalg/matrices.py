@@ -14,6 +14,12 @@ def diagonal(values: Array, dense: bool) -> Matrix:
     return np.diag(values) if dense else sparse.diags_array(values, format="csc")
 
 
+def quickest_for_products(matrix: Matrix) -> Matrix:
+    """Dense, if it is sparse in name only."""
+    is_full = sparse.issparse(matrix) and matrix.nnz > 0.5 * matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if is_full else matrix
+
+
 def entries(matrix: Matrix) -> Array:
     """The stored values, as a view."""
     return matrix if is_dense(matrix) else matrix.data
