@@ -1,15 +1,20 @@
 """Section 5 of Na, Anitescu and Kolar: the adaptive method against the local scheme."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 
+from benchmarks.papers.campaign import Campaign, Key
+from benchmarks.papers.lockstep import local_scheme
+from benchmarks.papers.lockstep.audit import print_audit
+from benchmarks.papers.lockstep.runs import run_together
 from benchmarks.tables import print_table
 from models.harness import Testbed, states
 from models.inequality import PROBLEMS
@@ -28,91 +33,134 @@ LOCAL = {
         *((f"t^-{decay}", 1, decay) for decay in (0.6, 0.9)),
     )
 }
+TARGET, SHORT_STEP, DIVERGED = 1e-5, 1e-6, 1e20  # the first two are the paper's rule for ending
+NEAR = 1e-3  # a short step also ends runs that are stuck far away, so success is judged by this
+_PLOTTED_STEPS = 150
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     residual: float  # the true KKT residual at the end
-    converged: bool  # by the paper's rule: a small residual or a short step
-    samples: float
-    step_sizes: list[float]
+    iterations: int
+    samples: float = math.nan
+    step_sizes: Sequence[float] = ()
 
 
-def solve(
-    testbed: Testbed, settings: Mapping[str, Any], variance: float, seed: int, budget: int
-) -> Outcome:
-    noise = GaussianNoise.correlated(variance)
-    method = testbed.algorithm("active_set", {"published": True, **settings}, noise, seed)
-    assert isinstance(method, ActiveSet)
-    residual, converged, step_sizes, last = math.inf, False, [], None
-    try:
-        for state in itertools.islice(states(method), budget + 1):
-            step_sizes.append(state.step_size)
-            x, multipliers = state.point.x, state.point.multipliers
-            here = np.append(x, multipliers)
-            moved, last = math.inf if last is None else np.linalg.norm(here - last), here
-            if not moved:
-                continue
-            truth = Estimate(0.0, testbed.true_gradient(x), 1)
-            residual = method.form.point(x, multipliers, truth).kkt_residual()
-            converged = bool(residual <= 1e-5 or moved <= 1e-6)
-            if converged or not residual < 1e20:
-                break
-    except Stop:
-        pass  # the local scheme ends where its system has no solution
-    residual = residual if residual < 1e20 else 1e20
-    return Outcome(residual, converged, float(method.oracle.samples), step_sizes)
+Groups = Mapping[tuple[str, float], Sequence[Outcome]]  # by method and variance
 
 
-def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
-    names = list(PROBLEMS) if full else list(PROBLEMS)[1::3]
-    testbeds = [Testbed(PROBLEMS[name]()) for name in names]
-    seeds, budget = (range(5), 100_000) if full else (range(1), 400)
-    budget = min(budget, most)
-    print(f"Problems: {', '.join(names)}. Seeds: {len(seeds)}. Iterations: at most {budget}.")
+def run(campaign: Campaign) -> None:
+    names = list(PROBLEMS) if campaign.full else list(PROBLEMS)[1::3]
+    seeds, budget = range(5 if campaign.full else 1), campaign.iterations(100_000, 400)
+    print(f"Problems: {', '.join(names)}. Seeds: {len(seeds)}. Iterations: at most {budget:,}.")
 
-    def runs(settings: Mapping[str, Any], variance: float) -> list[Outcome]:
-        with np.errstate(all="ignore"):
-            return [
-                solve(testbed, settings, variance, seed, budget)
-                for testbed, seed in itertools.product(testbeds, seeds)
-            ]
+    def grouped(outcomes: Mapping[Key, Outcome]) -> Groups:
+        groups: dict[tuple[str, float], list[Outcome]] = {}
+        for (label, variance, *_), outcome in outcomes.items():
+            groups.setdefault((label, variance), []).append(outcome)
+        return groups
 
-    results = {
-        label: [runs(settings, variance) for variance in VARIANCES]
-        for label, settings in (ADAPTIVE | LOCAL).items()
-    }
-    print("\nMedian final KKT residual over all runs (runs that converged), by variance:")
+    by_constant = {}
+    for constant in CONSTANTS:
+        variances = VARIANCES if campaign.full or constant == 1 else (1e-2,)
+        keys = itertools.product(ADAPTIVE, variances, names, seeds)
+        by_constant[constant] = grouped(campaign.map(plugin_run, keys, budget, constant))
+    if campaign.full:
+        local = _local_runs_in_lockstep(campaign, names, len(seeds), budget)
+    else:
+        local = campaign.map(plugin_run, itertools.product(LOCAL, VARIANCES, names, seeds), budget)
+    groups = {**by_constant[1], **grouped(local)}
+
+    print(f"\nMedian final KKT residual (runs that end under {NEAR:g}), by variance:")
     print_table(
         ["method", *(f"{variance:g}" for variance in VARIANCES)],
-        ([label, *map(_residual_cell, levels)] for label, levels in results.items()),
+        ([label, *(_cell(groups[label, v]) for v in VARIANCES)] for label in ADAPTIVE | LOCAL),
     )
-    print("Median final KKT residual (runs that converged) and median samples, by constant C:")
-    rows = []
-    for label, variance in itertools.product(ADAPTIVE, VARIANCES if full else (1e-2,)):
-        by_constant = [results[label][VARIANCES.index(variance)]]
-        by_constant += [
-            runs(ADAPTIVE[label] | {"batch_constant": c}, variance) for c in CONSTANTS[1:]
-        ]
-        cells = (
-            f"{_residual_cell(group)}, {np.median([run.samples for run in group]):.0e}"
-            for group in by_constant
-        )
-        rows.append([label, variance, *cells])
-    print_table(["method", "variance", *(f"C = {c}" for c in CONSTANTS)], rows)
-    _plot_residuals(results, figures / "active_set_residuals.png")
-    _plot_step_sizes(results, figures / "active_set_step_sizes.png")
+    print("The same, then median samples, by constant C:")
+    print_table(
+        ["method", "variance", *(f"C = {constant}" for constant in CONSTANTS)],
+        (
+            [*key, *(_cell(each[key], samples=True) for each in by_constant.values())]
+            for key in by_constant[CONSTANTS[-1]]
+        ),
+    )
+    _plot_residuals(groups, campaign.figures / "active_set_residuals.png")
+    _plot_step_sizes(groups, campaign.figures / "active_set_step_sizes.png")
 
 
-def _residual_cell(group: Sequence[Outcome]) -> str:
-    median = np.median([run.residual for run in group])
-    return f"{median:.1e} ({sum(run.converged for run in group)}/{len(group)})"
+def plugin_run(
+    label: str, variance: float, name: str, seed: int, budget: int, constant: float = 1
+) -> Outcome:
+    testbed, noise = _testbed(name), GaussianNoise.correlated(variance)
+    settings: dict[str, Any] = {"published": True, "batch_constant": constant}
+    method = testbed.algorithm("active_set", settings | (ADAPTIVE | LOCAL)[label], noise, seed)
+    assert isinstance(method, ActiveSet)
+    residual, step_sizes, measured = math.inf, [], None
+    # The local scheme ends where its system has no solution.
+    with contextlib.suppress(Stop), np.errstate(all="ignore"):
+        for state in itertools.islice(states(method), budget + 1):
+            step_sizes.append(state.step_size)
+            if state.point.x is not measured:
+                measured = state.point.x
+                truth = Estimate(0.0, testbed.true_gradient(measured), 1)
+                point = method.form.point(measured, state.point.multipliers, truth)
+                residual = point.kkt_residual()
+            if not TARGET < residual < DIVERGED or state.trial_length <= SHORT_STEP:
+                break
+    samples = float(method.oracle.samples)
+    return Outcome(_capped(residual), len(step_sizes) - 1, samples, step_sizes[:_PLOTTED_STEPS])
 
 
-def _plot_residuals(results: Mapping[str, list[list[Outcome]]], path: Path) -> None:
+def lockstep_runs(name: str, seeds: int, budget: int) -> dict[Key, Outcome]:
+    """Every run of the local scheme on one problem, keyed as for `plugin_run`."""
+    problem, keys = (
+        PROBLEMS[name](),
+        list(itertools.product(LOCAL, VARIANCES, [name], range(seeds))),
+    )
+    starts = [
+        {**LOCAL[label], "x": problem.arguments["x0"], "deviation": math.sqrt(variance)}
+        for label, variance, *_ in keys
+    ]
+    iteration = local_scheme.iteration(problem, TARGET, SHORT_STEP, DIVERGED)
+    ends = run_together(iteration, starts, [seed for *_, seed in keys], budget)
+    return {
+        key: Outcome(_capped(end["residual"].item()), int(end["count"].item()))
+        for key, end in zip(keys, ends, strict=True)
+    }
+
+
+def _local_runs_in_lockstep(
+    campaign: Campaign, names: Sequence[str], seeds: int, budget: int
+) -> dict[Key, Outcome]:
+    """The plugin repeats one run of each step size, going through the problems and variances."""
+    batches = campaign.map(lockstep_runs, zip(names), seeds, budget)
+    outcomes = {key: outcome for batch in batches.values() for key, outcome in batch.items()}
+    sample = zip(
+        LOCAL, itertools.cycle(VARIANCES), itertools.cycle(names[::3]), itertools.repeat(0)
+    )
+    print_audit(campaign.map(plugin_run, sample, budget), outcomes)
+    return outcomes
+
+
+@cache
+def _testbed(name: str) -> Testbed:
+    return Testbed(PROBLEMS[name]())
+
+
+def _capped(residual: float) -> float:
+    return residual if residual < DIVERGED else DIVERGED
+
+
+def _cell(group: Sequence[Outcome], samples: bool = False) -> str:
+    residuals = np.array([run.residual for run in group])
+    text = f"{np.median(residuals):.1e} ({np.sum(residuals <= NEAR)}/{len(group)})"
+    return f"{text}, {np.median([run.samples for run in group]):.0e}" if samples else text
+
+
+def _plot_residuals(groups: Groups, path: Path) -> None:
     figure, panels = plt.subplots(2, 4, figsize=(10, 5), sharey=True, layout="constrained")
-    for panel, (label, levels) in zip(panels.flat, results.items(), strict=True):
-        residuals = [np.log10([run.residual for run in group]).clip(-8, 4) for group in levels]
+    for panel, label in zip(panels.flat, ADAPTIVE | LOCAL, strict=True):
+        levels = ([run.residual for run in groups[label, variance]] for variance in VARIANCES)
+        residuals = [np.log10(np.clip(level, 1e-8, 1e4)) for level in levels]
         panel.boxplot(residuals, tick_labels=[f"{variance:g}" for variance in VARIANCES])
         panel.set_title(label, fontsize=10)
         panel.tick_params(labelsize=8)
@@ -122,14 +170,16 @@ def _plot_residuals(results: Mapping[str, list[list[Outcome]]], path: Path) -> N
     plt.close(figure)
 
 
-def _plot_step_sizes(results: Mapping[str, list[list[Outcome]]], path: Path) -> None:
+def _plot_step_sizes(groups: Groups, path: Path) -> None:
+    """Of five runs that succeed, spread over the problems."""
     figure, panels = plt.subplots(2, 2, figsize=(9, 4), sharey=True, layout="constrained")
     for row, label in zip(panels, ADAPTIVE, strict=True):
-        for panel, level in zip(row, (0, -1), strict=True):
-            for outcome in [run for run in results[label][level] if run.converged][:5]:
-                panel.semilogy(outcome.step_sizes[:150], linewidth=0.8)
+        for panel, variance in zip(row, (VARIANCES[0], VARIANCES[-1]), strict=True):
+            solved = [run for run in groups[label, variance] if run.residual <= NEAR]
+            for outcome in solved[:: max(len(solved) // 5, 1)][:5]:
+                panel.semilogy(outcome.step_sizes, linewidth=0.8)
             panel.axhline(1, color="black", linestyle="--", linewidth=0.8)
-            panel.set_title(f"{label}, variance {VARIANCES[level]:g}", fontsize=10)
+            panel.set_title(f"{label}, variance {variance:g}", fontsize=10)
     figure.supxlabel("iteration")
     figure.supylabel("step size")
     figure.savefig(path, dpi=90)

@@ -1,10 +1,11 @@
 """Curtis, Robinson and Zhou (2021), section 4: inexact against exact solves at equal cost."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -12,11 +13,11 @@ import numpy as np
 from matplotlib import pyplot as plt
 from scipy import stats
 
+from benchmarks.papers.campaign import Campaign
 from benchmarks.tables import print_table
+from models import scalable
 from models.harness import Testbed, states
 from models.pde_control import neumann_control, poisson_control
-from models.reference import ReferenceProblem
-from models.scalable import elec, lukvle1
 from sqpbackend.arrays import largest
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.status import Stop
@@ -31,6 +32,7 @@ CONTROL_SETTINGS = {
     "gradient_lipschitz": 1,
     "jacobian_lipschitz": 0,
 }
+MOST_MINRES = 200_000  # the paper has no limit; the largest mean in its tables is 158,825
 
 
 class Measure(NamedTuple):
@@ -44,34 +46,60 @@ class Measure(NamedTuple):
         return self.feasibility <= FEASIBLE and self.stationarity <= STATIONARY
 
 
-@dataclass(frozen=True)
-class Case:
-    noisy: Testbed
-    truth: Testbed
-    settings: Mapping[str, Any]
+Pair = tuple[list[Measure], list[Measure]]  # every iterate of each of the VARIANTS
 
-    def measures(self, exact: bool, seed: int) -> Iterator[Measure]:
-        settings = {"published": True, "exact": exact, **self.settings}
-        try:
-            for state in states(self.noisy.algorithm("sisqo", settings, seed=seed)):
+
+def run(campaign: Campaign) -> None:
+    _control_problems(campaign)
+    _nonlinear_problems(campaign)
+
+
+def control_run(name: str, noise: float, seed: int, grid: int, most_steps: int) -> Pair:
+    """With the equations as the paper writes them, not multiplied by the squared spacing."""
+    make, cells = (poisson_control, grid + 1) if name == "Poisson" else (neumann_control, grid)
+    problem = make(grid, noise)
+    bed = Testbed(replace(problem, nlp={**problem.nlp, "g": cells**2 * problem.nlp["g"]}))
+    return _compare(bed, bed, CONTROL_SETTINGS, seed, most_steps)
+
+
+def nonlinear_run(name: str, size: int, noise: float, seed: int, most_steps: int) -> Pair:
+    return _compare(*_testbeds(name, size, noise), {}, seed, most_steps)
+
+
+@lru_cache(maxsize=1)
+def _testbeds(name: str, size: int, noise: float) -> tuple[Testbed, Testbed]:
+    """Noisy and true. The noise is part of the model, so that it cancels when L is estimated."""
+    problem = getattr(scalable, name)(size)
+    x = problem.nlp["x"]
+    xi = type(x).sym("xi", x.numel())
+    nlp = {**problem.nlp, "xi": xi, "f": problem.nlp["f"] + ca.dot(xi, x)}
+    noisy = replace(problem, nlp=nlp, distribution=stats.norm(0, noise / math.sqrt(x.numel())))
+    return Testbed(noisy), Testbed(problem)
+
+
+def _compare(
+    noisy: Testbed, truth: Testbed, settings: Mapping[str, Any], seed: int, most_steps: int
+) -> Pair:
+    """Section 4.4: the exact variant gets as many MINRES iterations as the inexact one took."""
+
+    def measures(exact: bool) -> Iterator[Measure]:
+        method = noisy.algorithm(
+            "sisqo", {"published": True, "exact": exact, **settings}, seed=seed
+        )
+        with contextlib.suppress(Stop):
+            for state in itertools.islice(states(method), most_steps + 1):
                 point = state.point
-                slope = Projector(point.jacobian).project(self.truth.true_gradient(point.z))
+                slope = Projector(point.jacobian).project(truth.true_gradient(point.z))
                 yield Measure(
                     largest(point.c), largest(slope), state.minres_iterations, state.steps
                 )
-        except Stop:
-            return
 
-    def compare(self, seed: int, most_steps: int) -> tuple[Measure, Measure]:
-        """Section 4.4: the exact variant gets as many MINRES iterations as the inexact one took."""
-        seen = []
-        for found in itertools.islice(self.measures(False, seed), most_steps + 1):
-            seen.append(found)
-            if found.reached:
-                break
-        budget = seen[-1].minres
-        rival = list(itertools.takewhile(lambda m: m.minres <= budget, self.measures(True, seed)))
-        return _best(seen), _best(rival)
+    seen = []
+    for found in measures(False):
+        seen.append(found)
+        if found.reached or found.minres >= MOST_MINRES:
+            break
+    return seen, list(itertools.takewhile(lambda m: m.minres <= seen[-1].minres, measures(True)))
 
 
 def _best(seen: list[Measure]) -> Measure:
@@ -80,83 +108,60 @@ def _best(seen: list[Measure]) -> Measure:
     return best._replace(minres=seen[-1].minres, steps=seen[-1].steps)
 
 
-def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
-    _control_problems(
-        32 if full else 12, 10 if full else 3, min(1000 if full else 150, most), figures
-    )
-    problems = {"ELEC": elec(200 if full else 25), "LUKVLE1": lukvle1(1000 if full else 100)}
-    _nonlinear_problems(problems, 5 if full else 2, min(20_000 if full else 600, most), figures)
-
-
-def _control_problems(grid: int, runs: int, most_steps: int, figures: Path) -> None:
+def _control_problems(campaign: Campaign) -> None:
+    grid, runs = (32, 10) if campaign.full else (12, 2)
+    names = "Poisson", "Neumann"
+    keys = itertools.product(names, NOISES, range(runs))
+    pairs = campaign.map(control_run, keys, grid, campaign.iterations(20_000, 60))
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-    makers = {"Poisson (Table 1)": poisson_control, "Neumann (Table 2)": neumann_control}
-    for axis, (title, make) in zip(axes, makers.items(), strict=True):
-        rows = []
-        for noise in NOISES:
-            bed = Testbed(make(grid, noise))
-            case = Case(bed, bed, CONTROL_SETTINGS)
-            pairs = [case.compare(seed, most_steps) for seed in range(runs)]
-            rows += _rows(noise, pairs)
-            if noise == NOISES[1]:
-                _plot_progress(axis, case, pairs[0][0].minres)
-        print(f"{title}, {grid} by {grid} grid, means of {runs} runs")
-        print_table(HEADING, rows)
-        axis.set(title=f"{title}, noise {NOISES[1]:g}", xlabel="MINRES iterations")
+    for axis, name in zip(axes, names, strict=True):
+        print(f"{name}, {grid} by {grid} grid, means of {runs} runs")
+        _print_means({noise: [pairs[name, noise, s] for s in range(runs)] for noise in NOISES})
+        for variant, seen in zip(VARIANTS, pairs[name, NOISES[1], 0], strict=True):
+            feasibility, _, minres, _ = np.transpose(seen)
+            axis.semilogy(minres, feasibility, ".-", label=variant)
+        axis.axhline(FEASIBLE, color="grey", linestyle=":")
+        axis.locator_params(axis="x", nbins=5)
+        axis.set(title=f"{name}, noise {NOISES[1]:g}", xlabel="MINRES iterations")
     axes[0].set_ylabel("feasibility error")
     axes[0].legend()
-    figure.savefig(figures / "sisqo_control.png", dpi=100)
+    figure.savefig(campaign.figures / "sisqo_control.png", dpi=100)
     plt.close(figure)
 
 
-def _plot_progress(axis: Any, case: Case, budget: int) -> None:
-    for variant in VARIANTS:
-        measures = case.measures(variant == "exact", 0)
-        seen = list(itertools.takewhile(lambda m: m.minres <= budget, measures))
-        axis.semilogy([m.minres for m in seen], [m.feasibility for m in seen], ".-", label=variant)
-    axis.axhline(FEASIBLE, color="grey", linestyle=":")
-
-
-def _nonlinear_problems(
-    problems: Mapping[str, ReferenceProblem], runs: int, most_steps: int, figures: Path
-) -> None:
-    pooled: dict[float, list[tuple[Measure, Measure]]] = {noise: [] for noise in NOISES}
-    for name, problem in problems.items():
-        truth, rows = Testbed(problem), []
-        for noise in NOISES:
-            case = Case(Testbed(_with_noise(problem, noise)), truth, {})
-            pairs = [case.compare(seed, most_steps) for seed in range(runs)]
-            pooled[noise] += pairs
-            rows += _rows(noise, pairs)
-        print(f"{name}, {truth.problem.n} variables, means of {runs} runs")
-        print_table(HEADING, rows)
-    figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
-    for axis, error in zip(axes, ("feasibility", "stationarity"), strict=True):
-        for side, variant in enumerate(VARIANTS):
-            errors = [[getattr(pair[side], error) for pair in pooled[noise]] for noise in NOISES]
-            places = np.repeat(np.arange(len(NOISES)) + 0.2 * side - 0.1, len(errors[0]))
-            axis.semilogy(places, np.ravel(errors), "o", alpha=0.6, label=variant)
-        axis.set_xticks(range(len(NOISES)), [f"{noise:g}" for noise in NOISES])
-        axis.set(xlabel="noise", ylabel=f"{error} error")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    figure.savefig(figures / "sisqo_nonlinear.png", dpi=100)
+def _nonlinear_problems(campaign: Campaign) -> None:
+    problems, runs = [("lukvle1", 100), ("elec", 25)], 2
+    if campaign.full:
+        problems, runs = [("lukvle1", 1000), ("elec", 25), ("elec", 200)], 5
+    keys = [(*each, noise, s) for each in problems for noise in NOISES for s in range(runs)]
+    pairs = campaign.map(nonlinear_run, keys, campaign.iterations(20_000, 600))
+    figure, axes = plt.subplots(2, len(problems), figsize=(9, 5), sharex=True, layout="constrained")
+    for column, (name, size) in zip(axes.T, problems, strict=True):
+        levels = {noise: [pairs[name, size, noise, s] for s in range(runs)] for noise in NOISES}
+        title = f"{name.upper()} of size {size:,}"
+        print(f"{title}, means of {runs} runs")
+        _print_means(levels)
+        column[0].set_title(title)
+        for axis, error in zip(column, ("feasibility", "stationarity"), strict=True):
+            for side, variant in enumerate(VARIANTS):
+                errors = [getattr(_best(p[side]), error) for each in levels.values() for p in each]
+                places = np.repeat(np.arange(len(NOISES)) + 0.2 * side - 0.1, runs)
+                axis.semilogy(places, errors, "o", alpha=0.6, label=variant)
+            axis.set_xticks(range(len(NOISES)), [f"{noise:g}" for noise in NOISES])
+            axis.set_ylabel(f"{error} error")
+    figure.supxlabel("noise", fontsize="medium")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.savefig(campaign.figures / "sisqo_nonlinear.png", dpi=100)
     plt.close(figure)
 
 
-def _with_noise(problem: ReferenceProblem, noise: float) -> ReferenceProblem:
-    """Noise as part of the model, so that it cancels from the differences that estimate L."""
-    x = problem.nlp["x"]
-    xi = type(x).sym("xi", x.numel())
-    nlp = {**problem.nlp, "xi": xi, "f": problem.nlp["f"] + ca.dot(xi, x)}
-    return replace(problem, nlp=nlp, distribution=stats.norm(0, noise / math.sqrt(x.numel())))
-
-
-HEADING = ["noise", "variant", "feasibility", "stationarity", "MINRES", "steps", "reached both"]
-
-
-def _rows(noise: float, pairs: list[tuple[Measure, Measure]]) -> Iterator[list[object]]:
-    for variant, found in zip(VARIANTS, zip(*pairs, strict=True), strict=True):
+def _print_means(levels: Mapping[float, Sequence[Pair]]) -> None:
+    rows = []
+    for (noise, pairs), (side, variant) in itertools.product(levels.items(), enumerate(VARIANTS)):
+        found = [_best(pair[side]) for pair in pairs]
         feasibility, stationarity, minres, steps = np.mean(found, axis=0)
         reached = f"{sum(m.reached for m in found)} of {len(found)}"
         errors = f"{feasibility:.1e}", f"{stationarity:.1e}"
-        yield [noise, variant, *errors, round(minres), steps, reached]
+        rows.append([noise, variant, *errors, f"{minres:,.0f}", f"{steps:.1f}", reached])
+    heading = ["noise", "variant", "feasibility", "stationarity", "MINRES", "steps", "reached both"]
+    print_table(heading, rows)

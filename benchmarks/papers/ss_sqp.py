@@ -1,19 +1,21 @@
 """Section 4 of Berahas, Xie and Zhou: performance profiles over value and gradient noise.
 
 The rival, AS-SQP, is played by `sisqo`'s exact variant with H = I. Both are judged on the true
-gradient. The cost of one iteration under the driver is measured too.
+gradient.
 """
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
 
+from benchmarks.papers.campaign import Campaign
 from benchmarks.tables import print_table
 from models import equality, scalable
 from models.harness import Testbed, states
@@ -22,6 +24,11 @@ from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.status import Stop
 
+PROBLEMS = {
+    **{name: build for name, build in equality.PROBLEMS.items() if name != "bt9"},  # which is hs39
+    "elec": partial(scalable.elec, 6),
+    "lukvle1": partial(scalable.lukvle1, 10),
+}
 LEVELS = (0.0, 1e-4, 1e-2, 1e-1)
 RIVAL = "AS-SQP"
 PROFILE_TOLERANCE = 1e-3
@@ -39,12 +46,18 @@ class Run:
 Runs = Mapping[str, list[Run]]  # by method, in one order of problems and seeds
 
 
-def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
-    budget, seeds = (min(1000, most), 5) if full else (min(300, most), 2)
-    problems = [build() for name, build in equality.PROBLEMS.items() if name != "bt9"]  # is hs39
-    testbeds = [Testbed(each) for each in (*problems, scalable.elec(6), scalable.lukvle1(10))]
-    print(f"{len(testbeds)} problems, {seeds} seeds, at most {budget} iterations.")
-    results = {level: _compare(testbeds, level, budget, seeds if level else 1) for level in LEVELS}
+def run(campaign: Campaign) -> None:
+    budget, seeds = campaign.iterations(1000, 300), 5 if campaign.full else 2
+    print(f"{len(PROBLEMS)} problems, {seeds} seeds, at most {budget:,} iterations.")
+    keys = [
+        (level, name, seed)
+        for level, name in itertools.product(LEVELS, PROBLEMS)
+        for seed in range(seeds if level else 1)
+    ]
+    results: dict[float, dict[str, list[Run]]] = {level: {} for level in LEVELS}
+    for (level, *_), rivals in campaign.map(compare, keys, budget).items():
+        for label, each in rivals.items():
+            results[level].setdefault(label, []).append(each)
     print_table(
         ["gradient noise", "method", "converged", "median best KKT", "median best infeasibility"]
         + [f"{metric} {what}" for metric in METRICS for what in ("solved", "first", "least work")],
@@ -55,27 +68,27 @@ def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
         level: {name: runs[name] for name in (RIVAL, _label(0.0))}
         for level, runs in results.items()
     }
-    _plot(exact, figures / "ss_sqp_exact_values.png")
+    _plot(exact, campaign.figures / "ss_sqp_exact_values.png")
     noisy = {
         level: {name: each for name, each in results[level].items() if name != _label(0.0)}
         for level in LEVELS[1:]
     }
-    _plot(noisy, figures / "ss_sqp_noisy_values.png")
+    _plot(noisy, campaign.figures / "ss_sqp_noisy_values.png")
 
 
 def _label(value_noise: float) -> str:
     return f"SS-SQP, eps_f = {value_noise:g}"
 
 
-def _compare(testbeds: list[Testbed], level: float, budget: int, seeds: int) -> Runs:
-    runs: dict[str, list[Run]] = {}
-    for testbed, seed in itertools.product(testbeds, range(seeds)):
-        methods = {RIVAL: ("sisqo", _rival_settings(testbed), 0.0)}
-        for eps_f in LEVELS if level else (0.0,):
-            methods[_label(eps_f)] = "ss_sqp", {"published": True, "eps_f": eps_f}, eps_f
-        for label, (name, settings, eps_f) in methods.items():
-            noise = GaussianNoise.isotropic(level, testbed.problem.n, eps_f)
-            runs.setdefault(label, []).append(_follow(testbed, name, settings, noise, seed, budget))
+def compare(level: float, problem: str, seed: int, budget: int) -> dict[str, Run]:
+    """One run of the rival, and one of SS-SQP for each value noise."""
+    testbed, runs = Testbed(PROBLEMS[problem]()), {}
+    methods = {RIVAL: ("sisqo", _rival_settings(testbed), 0.0)}
+    for eps_f in LEVELS if level else (0.0,):
+        methods[_label(eps_f)] = "ss_sqp", {"published": True, "eps_f": eps_f}, eps_f
+    for label, (name, settings, eps_f) in methods.items():
+        noise = GaussianNoise.isotropic(level, testbed.problem.n, eps_f)
+        runs[label] = _follow(testbed, name, settings, noise, seed, budget)
     return runs
 
 

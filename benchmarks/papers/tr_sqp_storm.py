@@ -3,13 +3,14 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot as plt
 
+from benchmarks.papers.campaign import Campaign
 from benchmarks.tables import print_table
 from models import equality
 from models.harness import Testbed, states
@@ -28,19 +29,37 @@ VARIANTS: dict[str, dict[str, object]] = {
     **{name: {"hessian": name} for name in ("identity", "sr1", "estimated", "averaged")},
     SECOND: {"second_order": True},
 }
+PROBLEMS = [name for name in equality.PROBLEMS if name != "bt9"]  # which is hs39
 TARGET = 1e-4
 RUNS = 5
 
 
-def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
-    _saddle(min(10_000 if full else 100, most), figures)
-    _equations(RUNS if full else 1, min(100_000 if full else 300, most), False, figures)
-    if full:
-        _equations(RUNS, min(100_000, most), True, figures)
-    problems = {name: _synthetic(name) for name in ("normal", "exponential")}
-    tables = sorted(libsvm.glob("*.txt")) if libsvm else []
-    problems |= {path.stem: read_libsvm(path) for path in tables[: None if full else 2]}
-    _logistic(problems, RUNS if full else 1, min(10_000 if full else 200, most), figures)
+def run(campaign: Campaign) -> None:
+    runs = RUNS if campaign.full else 1
+    _saddle(campaign)
+    for start in ("given", "random") if campaign.full else ("given",):
+        _equations(campaign, start, runs)
+    _logistic(campaign, runs)
+
+
+def saddle_run(variance: float, variant: str, seed: int, limit: int) -> Array:
+    """From a random point within 0.01 of the saddle."""
+    radius, turn = np.random.default_rng(0).uniform(size=(seed + 1, 2))[seed]
+    offset = 0.01 * math.sqrt(radius) * np.exp(2j * math.pi * turn)
+    testbed = Testbed(_starting_at(saddle(), np.array([1 + offset.real, offset.imag])))
+    return _trajectory(testbed, variant, variance, seed, limit, True)
+
+
+def equations_run(
+    variance: float, variant: str, name: str, seed: int, start: str, limit: int
+) -> tuple[float, int]:
+    """The final residual and the number of iterations."""
+    path = _trajectory(_equations_testbed(name, start), variant, variance, seed, limit, False)
+    return float(path[-1, 0]), len(path) - 1
+
+
+def logistic_run(table: str | Path, variant: str, seed: int, limit: int) -> Array:
+    return _trajectory(_logistic_testbed(table), variant, 0, seed, limit, False)
 
 
 def _trajectory(
@@ -71,86 +90,23 @@ def _trajectory(
     return np.array(rows)
 
 
-def _mean_path(paths: list[Array]) -> Array:
-    """A run that has ended keeps its last value."""
-    longest = max(map(len, paths))
-    return np.mean([np.pad(p, ((0, longest - len(p)), (0, 0)), "edge") for p in paths], axis=0)
-
-
 def _starting_at(reference: ReferenceProblem, x0: Array) -> ReferenceProblem:
     return replace(reference, arguments={**reference.arguments, "x0": x0})
 
 
-def _near_the_saddle() -> Iterator[Testbed]:
-    rng = np.random.default_rng(0)
-    for _ in range(RUNS):
-        offset = 0.01 * math.sqrt(rng.uniform()) * np.exp(2j * math.pi * rng.uniform())
-        yield Testbed(_starting_at(saddle(), np.array([1 + offset.real, offset.imag])))
+@cache
+def _equations_testbed(name: str, start: str) -> Testbed:
+    reference = equality.PROBLEMS[name]()
+    if start == "random":
+        rng = np.random.default_rng(PROBLEMS.index(name))
+        reference = _starting_at(reference, rng.normal(0, 10, reference.nlp["x"].numel()))
+    return Testbed(reference)
 
 
-def _saddle(limit: int, figures: Path) -> None:
-    testbeds, escapes, finishes = list(_near_the_saddle()), [], []
-    figure, axes = plt.subplots(2, 4, figsize=(11, 5), sharex=True, sharey="row")
-    for variance, (top, bottom) in zip(VARIANCES, axes.T, strict=True):
-        escapes.append([f"{variance:g}"])
-        finishes.append([f"{variance:g}"])
-        for variant in VARIANTS:
-            paths = [
-                _trajectory(testbed, variant, variance, seed, limit, True)
-                for seed, testbed in enumerate(testbeds)
-            ]
-            mean = _mean_path(paths)[:101]
-            top.semilogy(mean[:, 0], label=variant)
-            bottom.plot(mean[:, 1])
-            escapes[-1].append(_first([path[:, 1] > 2.9 for path in paths]))
-            finishes[-1].append(_first([(p[:, 0] <= TARGET) & (p[:, 1] > 0) for p in paths]))
-        top.set_title(f"variance {variance:g}")
-        bottom.set_xlabel("iteration")
-    axes[0, 0].set_ylabel("KKT residual")
-    axes[1, 0].set_ylabel("least eigenvalue")
-    _save(figure, figures / "tr_sqp_storm_saddle.png")
-    print(f"Saddle: runs reaching curvature 2.9 within {limit} iterations (median iteration).")
-    print_table(["variance", *VARIANTS], escapes)
-    print(f"Saddle: runs reaching the minimum with residual {TARGET:g} (median iteration).")
-    print_table(["variance", *VARIANTS], finishes)
-
-
-def _first(reached: list[np.ndarray]) -> str:
-    times = [int(flags.argmax()) for flags in reached if flags.any()]
-    return f"{len(times)} of {len(reached)}" + (f" ({np.median(times):g})" if times else "")
-
-
-def _equations(runs: int, limit: int, random_start: bool, figures: Path) -> None:
-    rng, testbeds = np.random.default_rng(0), []
-    for name, build in equality.PROBLEMS.items():
-        reference = build()
-        if random_start:
-            reference = _starting_at(reference, rng.normal(0, 10, reference.nlp["x"].numel()))
-        if name != "bt9":  # the same problem as hs39
-            testbeds.append(Testbed(reference))
-    figure, axes = plt.subplots(1, 4, figsize=(11, 3.6), sharey=True)
-    rows = []
-    for variance, panel in zip(VARIANCES, axes, strict=True):
-        residuals = [
-            [_final_residual(testbed, variant, variance, runs, limit) for testbed in testbeds]
-            for variant in VARIANTS
-        ]
-        rows.append([f"{variance:g}", *(f"{np.median(r):.1e}" for r in residuals)])
-        panel.boxplot(residuals)
-        panel.set_xticks(range(1, len(VARIANTS) + 1), VARIANTS, rotation=40, ha="right")
-        panel.set(yscale="log", title=f"variance {variance:g}")
-    axes[0].set_ylabel("final KKT residual")
-    start = "random" if random_start else "given"
-    _save(figure, figures / f"tr_sqp_storm_{start}_starts.png")
-    print(f"Median KKT residual of {len(testbeds)} problems, {start} starts, {limit} iterations.")
-    print_table(["variance", *VARIANTS], rows)
-
-
-def _final_residual(
-    testbed: Testbed, variant: str, variance: float, runs: int, limit: int
-) -> float:
-    paths = [_trajectory(testbed, variant, variance, seed, limit, False) for seed in range(runs)]
-    return float(_mean_path(paths)[-1, 0])
+@cache
+def _logistic_testbed(table: str | Path) -> Testbed:
+    reference = read_libsvm(table) if isinstance(table, Path) else _synthetic(table)
+    return Testbed(_starting_at(reference, np.zeros(reference.nlp["x"].numel())))
 
 
 def _synthetic(name: str, rows: int = 60_000, features: int = 15) -> ReferenceProblem:
@@ -161,23 +117,90 @@ def _synthetic(name: str, rows: int = 60_000, features: int = 15) -> ReferencePr
     return constrained_logistic(labels, table, matrix, target)
 
 
-def _logistic(problems: dict[str, ReferenceProblem], runs: int, limit: int, figures: Path) -> None:
-    size = (2.75 * len(problems), 3.3)
-    figure, axes = plt.subplots(1, len(problems), figsize=size, sharey=True)
-    rows = []
-    for (name, reference), panel in zip(problems.items(), axes, strict=True):
-        testbed = Testbed(_starting_at(reference, np.zeros(reference.nlp["x"].numel())))
-        rows.append([name])
+def _mean_path(paths: list[Array]) -> Array:
+    """A run that has ended keeps its last value."""
+    longest = max(map(len, paths))
+    return np.mean([np.pad(p, ((0, longest - len(p)), (0, 0)), "edge") for p in paths], axis=0)
+
+
+def _saddle(campaign: Campaign) -> None:
+    limit, escapes, finishes = campaign.iterations(10_000, 100), [], []
+    results = campaign.map(saddle_run, itertools.product(VARIANCES, VARIANTS, range(RUNS)), limit)
+    figure, axes = plt.subplots(2, 4, figsize=(11, 5), sharex=True, sharey="row")
+    for variance, (top, bottom) in zip(VARIANCES, axes.T, strict=True):
+        escapes.append([f"{variance:g}"])
+        finishes.append([f"{variance:g}"])
         for variant in VARIANTS:
-            mean = _mean_path(
-                [_trajectory(testbed, variant, 0, seed, limit, False) for seed in range(runs)]
-            )
-            panel.semilogy(mean[:, 0], label=variant)
-            rows[-1].append(f"{mean[-1, 0]:.1e} ({len(mean) - 1})")
-        panel.set(title=name, xlabel="iteration")
-    axes[0].set_ylabel("KKT residual")
-    _save(figure, figures / "tr_sqp_storm_logistic.png")
-    print(f"Logistic regression: final KKT residual (iterations, at most {limit}).")
+            paths = [results[variance, variant, seed] for seed in range(RUNS)]
+            mean = _mean_path(paths)[:101]
+            top.semilogy(mean[:, 0], label=variant)
+            bottom.plot(mean[:, 1])
+            escapes[-1].append(_first([path[:, 1] > 2.9 for path in paths]))
+            finishes[-1].append(_first([(p[:, 0] <= TARGET) & (p[:, 1] > 0) for p in paths]))
+        top.set_title(f"variance {variance:g}")
+        bottom.set_xlabel("iteration")
+    axes[0, 0].set_ylabel("KKT residual")
+    axes[1, 0].set_ylabel("least eigenvalue")
+    _save(figure, campaign.figures / "tr_sqp_storm_saddle.png")
+    print(f"Saddle: runs reaching curvature 2.9 within {limit:,} iterations (median iteration).")
+    print_table(["variance", *VARIANTS], escapes)
+    print(f"Saddle: runs reaching the minimum with residual {TARGET:g} (median iteration).")
+    print_table(["variance", *VARIANTS], finishes)
+
+
+def _first(reached: list[np.ndarray]) -> str:
+    times = [int(flags.argmax()) for flags in reached if flags.any()]
+    return f"{len(times)} of {len(reached)}" + (f" ({np.median(times):g})" if times else "")
+
+
+def _equations(campaign: Campaign, start: str, runs: int) -> None:
+    limit = campaign.iterations(100_000, 300)
+    keys = itertools.product(VARIANCES, VARIANTS, PROBLEMS, range(runs))
+    results = list(campaign.map(equations_run, keys, start, limit).values())
+    shape = len(VARIANCES), len(VARIANTS), len(PROBLEMS), runs
+    residuals, lengths = (np.reshape(part, shape) for part in zip(*results, strict=True))
+    figure, axes = plt.subplots(1, 4, figsize=(11, 3.6), sharey=True)
+    rows = []
+    for variance, panel, level in zip(VARIANCES, axes, residuals, strict=True):
+        cells = (f"{np.median(r.mean(axis=1)):.1e} ({np.sum(r <= TARGET)})" for r in level)
+        rows.append([f"{variance:g}", *cells])
+        panel.boxplot(level.mean(axis=2).T)
+        panel.set_xticks(range(1, len(VARIANTS) + 1), VARIANTS, rotation=40, ha="right")
+        panel.set(yscale="log", title=f"variance {variance:g}")
+    axes[0].set_ylabel("final KKT residual")
+    _save(figure, campaign.figures / f"tr_sqp_storm_{start}_starts.png")
+    print(
+        f"From {start} starts: median over {len(PROBLEMS)} problems of the mean final KKT residual "
+        f"(runs of {len(PROBLEMS) * runs} that reach {TARGET:g})."
+    )
+    print_table(["variance", *VARIANTS], rows)
+    missed = lengths[residuals > TARGET]
+    print(
+        f"{np.sum(missed == limit)} runs took all {limit:,} iterations, and "
+        f"{np.sum(missed < limit)} gave up before.\n"
+    )
+
+
+def _logistic(campaign: Campaign, runs: int) -> None:
+    limit = campaign.iterations(10_000, 200)
+    tables = ["normal", "exponential", *campaign.tables[: None if campaign.full else 2]]
+    results = campaign.map(logistic_run, itertools.product(tables, VARIANTS, range(runs)), limit)
+    columns = min(len(tables), 5)
+    lines = math.ceil(len(tables) / columns)
+    figure = plt.figure(figsize=(max(2.4 * columns, 7), 0.6 + 2.6 * lines))
+    rows = []
+    for place, table in enumerate(tables, 1):
+        panel = figure.add_subplot(lines, columns, place)
+        rows.append([Path(table).stem])
+        for variant in VARIANTS:
+            paths = [results[table, variant, seed] for seed in range(runs)]
+            mean = _mean_path(paths)[:, 0]
+            panel.loglog(np.arange(1, mean.size + 1), mean, label=variant)
+            rows[-1].append(f"{mean[-1]:.1e} ({np.median([len(p) - 1 for p in paths]):,.0f})")
+        panel.set(title=Path(table).stem, xlabel="iteration")
+    figure.axes[0].set_ylabel("KKT residual")
+    _save(figure, campaign.figures / "tr_sqp_storm_logistic.png")
+    print(f"Logistic regression: mean final KKT residual (median iterations, at most {limit:,}).")
     print_table(["table", *VARIANTS], rows)
 
 

@@ -1,23 +1,28 @@
-"""Section 5 of Fang, Na, Mahoney and Kolar: Figure 1, Table 1 and Figure 2. Then iteration cost."""
+"""Section 5 of Fang, Na, Mahoney and Kolar on TR-StoSQP: Figure 1, Table 1 and Figure 2."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy import special
 
+from benchmarks.papers.campaign import Campaign, Key
+from benchmarks.papers.lockstep import tr_stosqp as lockstep
+from benchmarks.papers.lockstep.audit import print_audit
+from benchmarks.papers.lockstep.runs import run_together
 from benchmarks.tables import print_table
 from models.equality import PROBLEMS
 from models.harness import Testbed, states
 from models.libsvm import read_libsvm
 from models.noise import GaussianNoise
 from sqpbackend.algorithms import Algorithm
-from sqpbackend.arrays import Array
-from sqpbackend.errors import ModelError
+from sqpbackend.arrays import Array, norm
 from sqpbackend.status import Stop
 
 BETAS = {
@@ -32,68 +37,111 @@ TARGET = 1e-4
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7")
 
 
-@dataclass(frozen=True)
-class Plan:
-    problems: Sequence[str]
+class Outcome(NamedTuple):
+    residual: float  # the true KKT residual at the end
     iterations: int
-    tables: int | None  # how many, smallest file first
-    epochs: int
-    runs: int
-    check_interval: int  # iterations between looks at the true residual
+    cases: Array  # the iterations in each case of (12)
 
 
-FULL = Plan(tuple(PROBLEMS), 100_000, None, 20, 5, 1)
-QUICK = Plan(("maratos", "hs40", "hs78"), 1000, 3, 2, 1, 20)
-
-
-def run(full: bool, most: int, libsvm: Path | None, figures: Path) -> None:
-    plan = FULL if full else QUICK
-    noisy_problems(replace(plan, iterations=min(plan.iterations, most)), figures)
-    if libsvm is None:
-        print("Logistic regression is skipped: no --libsvm folder was given.")
+def run(campaign: Campaign) -> None:
+    runs = 5 if campaign.full else 1
+    _noisy_problems(campaign, runs)
+    if campaign.tables:
+        _logistic_regression(campaign, runs)
     else:
-        logistic_regression(plan, most, libsvm, figures)
+        print("Logistic regression is skipped: no --libsvm folder was given.")
 
 
-def trial(bed: Testbed, algorithm: Algorithm, budget: int, interval: int) -> tuple[float, Array]:
-    """The true KKT residual at the end, and the percentage of steps in each case of (12)."""
-    cases, residual = np.zeros(4), math.inf
-    try:
+def plugin_run(
+    beta: str, hessian: str, variance: float, name: str, seed: int, budget: int
+) -> Outcome:
+    bed, (of_gradient, of_jacobian) = _testbed(name)
+    options = {"published": True, "hessian": hessian, **BETAS[beta]}
+    options |= {"gradient_lipschitz": of_gradient, "jacobian_lipschitz": of_jacobian}
+    noise = GaussianNoise.correlated(variance)
+    return _follow(bed.algorithm("tr_stosqp", options, noise, seed), bed.true_gradient, budget)
+
+
+def lockstep_runs(hessian: str, name: str, seeds: int, budget: int) -> dict[Key, Outcome]:
+    """Every run of one Hessian model on one problem, keyed as for `plugin_run`."""
+    problem = PROBLEMS[name]()
+    keys = list(itertools.product(BETAS, [hessian], VARIANCES, [name], range(seeds)))
+    x0 = problem.arguments["x0"]
+    first = {"x": x0, "merit": 1.0, "model": np.eye(len(x0))}
+    starts = [
+        {**first, **BETAS[beta], "deviation": math.sqrt(variance)} for beta, _, variance, *_ in keys
+    ]
+    iteration = lockstep.iteration(problem, hessian, _testbed(name)[1], TARGET)
+    ends = run_together(iteration, starts, [seed for *_, seed in keys], budget)
+    return {
+        key: Outcome(end["residual"].item(), int(end["count"].item()), end["cases"])
+        for key, end in zip(keys, ends, strict=True)
+    }
+
+
+def logistic_run(
+    beta: str, hessian: str, table: Path, seed: int, epochs: int, most: int | None
+) -> Outcome:
+    bed, signed = _logistic_testbed(table)
+    options = {"published": True, "hessian": hessian, **BETAS[beta]}
+
+    def true_gradient(x: Array) -> Array:
+        return special.expit(-signed.dot(x)).dot(signed) / -len(signed)
+
+    budget = min(epochs * len(signed), most or epochs * len(signed))
+    return _follow(bed.algorithm("tr_stosqp", options, seed=seed), true_gradient, budget)
+
+
+def _follow(algorithm: Algorithm, true_gradient: Callable[[Array], Array], budget: int) -> Outcome:
+    cases = [0] * 4
+    with contextlib.suppress(Stop):
         for state in states(algorithm):
             cases[state.case] += 1
-            if state.iteration % interval and state.iteration < budget:
-                continue
             point = state.point
-            slope = point.projector.project(bed.true_gradient(point.z))
-            residual = math.hypot(np.linalg.norm(slope), point.feasibility)
+            slope = point.projector.project(true_gradient(point.z))
+            residual = math.hypot(norm(slope), point.feasibility)
             if residual <= TARGET or state.iteration >= budget:
                 break
-    except Stop as stop:
-        print(f"A run ended early with {stop.status.value}; its last residual counts.")
-    return residual, 100 * cases[1:] / max(cases[1:].sum(), 1)
+    return Outcome(residual, sum(cases[1:]), np.array(cases[1:], dtype=float))
 
 
-def noisy_problems(plan: Plan, figures: Path) -> None:
-    beds = [Testbed(PROBLEMS[name]()) for name in plan.problems]
-    # Each evaluation has noise of its own here, which would swamp a difference of gradients.
-    constants = [bed.algorithm("tr_stosqp", {"published": True}).start().lipschitz for bed in beds]
+@cache
+def _testbed(name: str) -> tuple[Testbed, tuple[float, float]]:
+    """With Lipschitz constants found without noise, which would swamp a difference of gradients."""
+    bed = Testbed(PROBLEMS[name]())
+    return bed, bed.algorithm("tr_stosqp", {"published": True}).start().lipschitz
+
+
+@cache
+def _logistic_testbed(table: Path) -> tuple[Testbed, Array]:
+    """With each example's features times its label."""
+    problem = read_libsvm(table)
+    return Testbed(problem), problem.distribution[:, :1] * problem.distribution[:, 1:]
+
+
+def _noisy_problems(campaign: Campaign, runs: int) -> None:
+    names = list(PROBLEMS) if campaign.full else ["maratos", "hs40", "hs78"]
+    budget = campaign.iterations(100_000, 1000)
+    setups = list(itertools.product(BETAS, HESSIANS))
+    if campaign.full:
+        batches = campaign.map(lockstep_runs, itertools.product(HESSIANS, names), runs, budget)
+        outcomes = {key: outcome for batch in batches.values() for key, outcome in batch.items()}
+        sample = (  # one run of each setup, with the variances in a Latin square
+            (*setup, VARIANCES[(place + place // 4) % 4], names[place % len(names)], 0)
+            for place, setup in enumerate(setups)
+        )
+        print_audit(campaign.map(plugin_run, sample, budget), outcomes)
+    else:
+        keys = itertools.product(BETAS, HESSIANS, VARIANCES, names, range(runs))
+        outcomes = campaign.map(plugin_run, keys, budget)
     residuals, shares = {}, {}
     for key in itertools.product(BETAS, HESSIANS, VARIANCES):
-        beta, hessian, variance = key
-        outcomes = []
-        for bed, (of_gradient, of_jacobian) in zip(beds, constants, strict=True):
-            options = {"published": True, "hessian": hessian, **BETAS[beta]}
-            options |= {"gradient_lipschitz": of_gradient, "jacobian_lipschitz": of_jacobian}
-            for seed in range(plan.runs):
-                noise = GaussianNoise.correlated(variance)
-                algorithm = bed.algorithm("tr_stosqp", options, noise, seed)
-                outcomes.append(trial(bed, algorithm, plan.iterations, plan.check_interval))
-        residuals[key] = _run_means(outcomes, plan.runs)
-        shares[key] = np.mean([cases for _, cases in outcomes], axis=0)
+        group = [outcomes[*key, name, seed] for name in names for seed in range(runs)]
+        residuals[key] = _run_means(group, runs)
+        shares[key] = np.mean([100 * run.cases / max(run.iterations, 1) for run in group], axis=0)
 
     heading = ["beta", "Hessian", *(f"variance {variance:g}" for variance in VARIANCES)]
-    setups = list(itertools.product(BETAS, HESSIANS))
-    print(f"Median KKT residual of {', '.join(plan.problems)}; {plan.iterations:,} iterations:")
+    print(f"Median KKT residual of {', '.join(names)}; {budget:,} iterations:")
     medians = {key: f"{np.median(values):.1e}" for key, values in residuals.items()}
     print_table(heading, ([*s, *(medians[(*s, v)] for v in VARIANCES)] for s in setups))
     print("Percentage of iterations in case 1 / 2 / 3 of the radius:")
@@ -104,29 +152,18 @@ def noisy_problems(plan: Plan, figures: Path) -> None:
     for panel, beta in zip(panels.flat, BETAS, strict=True):
         _boxes(panel, {f"{v:g}": [residuals[beta, h, v] for h in HESSIANS] for v in VARIANCES})
         panel.set(title=f"beta = {beta}", xlabel="noise variance")
-    _save(figure, figures / "tr_stosqp_noise.png")
+    _save(figure, campaign.figures / "tr_stosqp_noise.png")
 
 
-def logistic_regression(plan: Plan, most: int, folder: Path, figures: Path) -> None:
-    paths = sorted(folder.glob("*.txt"), key=lambda path: path.stat().st_size)[: plan.tables]
-    if not paths:
-        raise ModelError(f"{folder} holds no .txt tables. See models/libsvm.py for their layout.")
-    tables = [(Testbed(problem), len(problem.distribution)) for problem in map(read_libsvm, paths)]
-    residuals = {}
-    for beta, hessian in itertools.product(BETAS, HESSIANS):
-        options = {"published": True, "hessian": hessian, **BETAS[beta]}
-        outcomes = [
-            trial(
-                bed,
-                bed.algorithm("tr_stosqp", options, seed=seed),
-                min(plan.epochs * rows, most),
-                plan.check_interval,
-            )
-            for bed, rows in tables
-            for seed in range(plan.runs)
-        ]
-        residuals[beta, hessian] = _run_means(outcomes, plan.runs)
-    print(f"Median KKT residual of {', '.join(path.stem for path in paths)}; {plan.epochs} epochs:")
+def _logistic_regression(campaign: Campaign, runs: int) -> None:
+    tables, epochs = (campaign.tables, 20) if campaign.full else (campaign.tables[:3], 2)
+    keys = itertools.product(BETAS, HESSIANS, tables, range(runs))
+    outcomes = campaign.map(logistic_run, keys, epochs, campaign.most_iterations)
+    residuals = {
+        setup: _run_means([run for key, run in outcomes.items() if key[:2] == setup], runs)
+        for setup in itertools.product(BETAS, HESSIANS)
+    }
+    print(f"Median KKT residual of {', '.join(path.stem for path in tables)}; {epochs} epochs:")
     print_table(
         ["beta", *HESSIANS],
         ([beta, *(f"{np.median(residuals[beta, h]):.1e}" for h in HESSIANS)] for beta in BETAS),
@@ -134,12 +171,12 @@ def logistic_regression(plan: Plan, most: int, folder: Path, figures: Path) -> N
     figure, panel = plt.subplots(figsize=(7, 3.8), layout="constrained")
     _boxes(panel, {beta: [residuals[beta, h] for h in HESSIANS] for beta in BETAS})
     panel.set(xlabel="beta")
-    _save(figure, figures / "tr_stosqp_logistic.png")
+    _save(figure, campaign.figures / "tr_stosqp_logistic.png")
 
 
-def _run_means(outcomes: Sequence[tuple[float, Array]], runs: int) -> Array:
+def _run_means(outcomes: Sequence[Outcome], runs: int) -> Array:
     """One residual per problem."""
-    return np.reshape([residual for residual, _ in outcomes], (-1, runs)).mean(axis=1)
+    return np.reshape([outcome.residual for outcome in outcomes], (-1, runs)).mean(axis=1)
 
 
 def _boxes(panel: Any, groups: Mapping[str, Sequence[Array]]) -> None:

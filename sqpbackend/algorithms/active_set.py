@@ -21,7 +21,7 @@ from sqpbackend.algorithms.parts.active_set.inequality_form import InequalityFor
 from sqpbackend.algorithms.parts.active_set.restarts import RestartSchedule
 from sqpbackend.algorithms.parts.active_set.settings import ActiveSetSettings
 from sqpbackend.algorithms.parts.starting import invalid_number, pushed_inside
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.matrices import diagonal, scaled
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.status import Status, Stop
@@ -52,6 +52,7 @@ class ActiveSetState:
     iteration: int = 0
     damping: float = 1.0  # of B, per unit of KKT residual
     rejections: int = 0  # since the last accepted step
+    trial_length: float = math.inf  # of the latest step tried, in x and the multipliers
 
 
 class ActiveSet(Algorithm[ActiveSetState]):
@@ -199,7 +200,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
         settings, point, n = self.settings, state.point, self.problem.n
         excess_length = max(1.0, largest(search.step[:n]) / settings.max_step_length)
         step = state.step_size / excess_length * search.step
-        x = self._moved(point.x, step[:n])
+        x, state.trial_length = self._moved(point.x, step[:n]), norm(step)
         step[:n] = (x - point.x) / self.form.units
         slope, batch = float(search.gradient @ step), state.batch
         if not (self._measures or batch.exact):  # (46)
@@ -255,6 +256,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
             raise Stop(Status.STALLED, "The active rows are inconsistent; set 'adaptive' to True.")
         state.step_size = settings.local_step_size / state.iteration**settings.local_step_decay
         state.batch, step = self.oracle.draw(state.batch.count), state.step_size * sqp.step
+        state.trial_length = norm(step)
         for _ in range(_REDUCTIONS):
             x = self._moved(point.x, step[:n])
             state.point = self._evaluate(x, point.multipliers + step[n:], state.batch)
