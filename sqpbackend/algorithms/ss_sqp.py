@@ -11,16 +11,17 @@ from dataclasses import dataclass, replace
 
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
+from sqpbackend.algorithms.parts.correction import corrected
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.hessian_models import hessian_model
-from sqpbackend.algorithms.parts.ss_sqp.feasibility_steps import corrected, one_norm, restored
+from sqpbackend.algorithms.parts.ss_sqp.feasibility_steps import one_norm, restored
 from sqpbackend.algorithms.parts.ss_sqp.newton_direction import (
     Direction,
     identity_direction,
     newton_direction,
 )
 from sqpbackend.algorithms.parts.ss_sqp.settings import SsSqpSettings
-from sqpbackend.arrays import Array, largest
+from sqpbackend.arrays import Array, largest, norm
 from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Batch, Estimate
 from sqpbackend.status import Status, Stop
@@ -116,7 +117,7 @@ class SsSqp(Algorithm[SsSqpState]):
             self._finite_sample(point),
             options.merit_parameter,
             options.max_step_size,
-            reach=max(1.0, math.sqrt(z.dot(z))),
+            reach=max(1.0, norm(z)),
             violation_limit=10 * max(point.infeasibility, self.form.m),
         )
 
@@ -165,13 +166,13 @@ class SsSqp(Algorithm[SsSqpState]):
             batch = self.oracle.draw(self.settings.batch or self._rule.size)
             estimate = self.form.gradient(point.z, batch, self._refines)
             residual, multipliers = point.projector.split(estimate.gradient)
-            norm = math.sqrt(residual.dot(residual))
-            if not (self._refines and math.isfinite(norm)):
+            size = norm(residual)
+            if not (self._refines and math.isfinite(size)):
                 break
-            self._rule.observe(estimate, math.sqrt(norm * norm + point.c.dot(point.c)))
+            self._rule.observe(estimate, math.sqrt(size * size + point.c.dot(point.c)))
             if self._rule.size < 1.5 * batch.count or batch.exact:
                 break
-        return Sample(batch, estimate, residual, multipliers, norm)
+        return Sample(batch, estimate, residual, multipliers, size)
 
     def _finite_sample(self, point: Point) -> Sample:
         sample = self._sample(point)
@@ -189,7 +190,7 @@ class SsSqp(Algorithm[SsSqpState]):
             batch = self.oracle.draw(max(_HESSIAN_BATCH, batch.count // 16))
         hessian = self._hessian.update(point.z, sample.multipliers, sample.residual, batch)
         # The tangential step must be free to undo a normal step that runs into high curvature.
-        reach = state.reach = max(state.reach, 3 * math.sqrt(point.normal.dot(point.normal)))
+        reach = state.reach = max(state.reach, 3 * norm(point.normal))
         shift = max(0.1 * state.shift, 1e-10 * sample.residual_norm / reach, 1e-20)
         if self._refines:  # or noise alone would send the point far along flat directions
             noise = largest(sample.estimate.gradient_spread.error)
@@ -209,7 +210,8 @@ class SsSqp(Algorithm[SsSqpState]):
             predicted = (1 - step_size) * point.c
             price = 1 + state.merit_parameter * largest(state.sample.multipliers)
             if price * one_norm(c - predicted) > 0.1 * step_size * gain:
-                return corrected(self.form, point.projector, z, c, predicted, move)
+                solve = point.projector.normal_step
+                return corrected(self.form.constraints, solve, z, c, predicted, norm(move))
         return z, c
 
     def _decreases_enough(
@@ -245,7 +247,7 @@ class SsSqp(Algorithm[SsSqpState]):
             if not self._refines:
                 return 0.0
             errors = sample.estimate.gradient_spread.error * direction.step
-            return 0.25 * state.step_size * math.sqrt(errors.dot(errors))
+            return 0.25 * state.step_size * norm(errors)
         if self._refines:
             return sample.estimate.value_error
         if state.iteration.bit_count() <= 1:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
+from sqpbackend.algorithms.parts.correction import corrected
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.hessian_models import best_available, hessian_model
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.algorithms.parts.tr_sqp_storm.batches import RadiusBatches, ResidualBatches
 from sqpbackend.algorithms.parts.tr_sqp_storm.second_order import is_second_order_point
@@ -34,7 +35,6 @@ from sqpbackend.status import Status, Stop
 
 _ROUND_OFF = 10 * float(np.finfo(float).eps)
 _DAMPING = 3.0  # standard errors of the gradient
-_CORRECTIONS = 5
 _SHORT_STEPS = 15
 _WINDOW = 50  # of the averaged Hessian
 _PATIENCE = 20  # iterations in a row that can gain nothing
@@ -157,10 +157,7 @@ class TrSqpStorm(Algorithm[StormState]):
         s = self.settings
         if s.second_order or s.hessian:
             return s.hessian or "estimated"
-        if s.published:
-            return "identity"
-        known = self.oracle.functions.hessian is not None and self.problem.has_constraint_hessian
-        return "estimated" if known else "sr1"
+        return "identity" if s.published else best_available(self.task)
 
     def _point(self, z: Array, c: Array) -> Point | None:
         jacobian = self.form.jacobian(z)
@@ -259,14 +256,12 @@ class TrSqpStorm(Algorithm[StormState]):
     def _corrected(
         self, model: RandomModel, step: TrialStep, z: Array, c: Array
     ) -> tuple[Array, Array]:
-        """With safeguards the correction, which costs no draws, is repeated while it converges."""
-        for _ in range(_CORRECTIONS if self.settings.safeguards else 1):
-            miss = norm(c - step.linearised)
-            z = z + correction_step(model, step, c)
-            c = self.form.constraints(z)
-            if not norm(c - step.linearised) < 0.7 * miss:
-                break
-        return z, c
+        """Once as published; with safeguards, for as long as it helps."""
+        constraints, solve = self.form.constraints, model.projector.normal_step
+        if self.settings.safeguards:
+            return corrected(constraints, solve, z, c, step.linearised, norm(step.whole))
+        z = z + correction_step(model, step, c)
+        return z, constraints(z)
 
     def _review(self, state: StormState, new: Survey) -> None:
         """A step was judged on the draws that made it. Do the next ones agree that it helped?"""

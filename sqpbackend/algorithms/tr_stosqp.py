@@ -13,8 +13,13 @@ import numpy as np
 from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.hessian_models import HessianModel, hessian_model
+from sqpbackend.algorithms.parts.hessian_models import HessianModel, best_available, hessian_model
 from sqpbackend.algorithms.parts.starting import infeasible
+from sqpbackend.algorithms.parts.step_decomposition import (
+    model_change,
+    radius_shares,
+    raised_merit_parameter,
+)
 from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
 from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point
 from sqpbackend.algorithms.parts.tr_stosqp.settings import TrStosqpSettings
@@ -63,11 +68,7 @@ class TrStosqp(Algorithm[TrStosqpState]):
         self.form = EqualityForm(task, settings.scale_rows, convex_folds=True)
         self._stretches = settings.beta is None and not settings.beta_decay
         self._grows = settings.batch is None and not self.oracle.deterministic
-        self._model_name = settings.hessian or (
-            "estimated"
-            if self.problem.has_constraint_hessian and self.oracle.functions.hessian is not None
-            else "sr1"
-        )
+        self._model_name = settings.hessian or best_available(task)
         if not self._stretches:  # the paper's budget; these iterations are short and cheap
             self.default_max_iter = 100_000  # type: ignore[misc]
 
@@ -175,7 +176,8 @@ class TrStosqp(Algorithm[TrStosqpState]):
         )
         kkt = math.hypot(point.feasibility, point.optimality)
         radius, state.case = rules.three_case_radius(kkt, eta_1, eta_2, alpha)
-        return rules.split_radius(radius, point.feasibility, point.optimality)
+        across, along = radius_shares(point.feasibility, point.optimality)
+        return across * radius, along * radius
 
     def _published_move(self, state: TrStosqpState, radii: tuple[float, float]) -> Array:
         """Lines 5 to 10 of Algorithm 1."""
@@ -184,9 +186,9 @@ class TrStosqp(Algorithm[TrStosqpState]):
         step = rules.relaxed_step(point, hessian, radii)
         move = step.normal + step.tangential
         if step.gain > ROUND_OFF * (1 + point.feasibility):
-            change = rules.model_change(point.estimate.gradient, state.hessian, move)
+            change = model_change(point.estimate.gradient, state.hessian, move)
             excess = change - rules.required_change(point, state.hessian_norm, step)
-            state.merit_parameter = rules.raised_merit_parameter(
+            state.merit_parameter = raised_merit_parameter(
                 state.merit_parameter, self.settings.merit_growth, excess, step.gain
             )
         is_idle = step.gain <= _FLAT * radii[0] and self._is_infeasible_and_flat(point, _FLAT, 0.0)

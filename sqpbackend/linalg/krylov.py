@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from sqpbackend.arrays import Array, norm
+from sqpbackend.linalg.trust_region import to_boundary
 
 Operator = Callable[[Array], Array]
 _EXHAUSTED = 1e-15
@@ -31,19 +32,13 @@ def least_squares(
         length = square / curvature
         further = v + length * direction
         if norm(further) > radius:
-            yield v + _to_boundary(v, direction, radius) * direction, 0.0
+            yield v + to_boundary(v, direction, radius) * direction, 0.0
             return
         v, residual = further, residual + length * image
         slope = transposed_times(residual)
         previous, square = square, float(slope.dot(slope))
         direction = square / previous * direction - slope
         yield v, math.sqrt(square)
-
-
-def _to_boundary(v: Array, direction: Array, radius: float) -> float:
-    along, room = float(v.dot(direction)), max(radius * radius - float(v.dot(v)), 0.0)
-    divisor = along + math.sqrt(along * along + room * float(direction.dot(direction)))
-    return room / divisor if divisor > 0 else 0.0
 
 
 def minres(

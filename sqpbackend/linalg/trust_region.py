@@ -50,6 +50,14 @@ def tangential_step(hessian: Matrix, gradient: Array, projector: Projector, radi
     return step
 
 
+def to_boundary(inside: Array, direction: Array, radius: float) -> float:
+    """The multiple of `direction` that leads from `inside` to the sphere."""
+    along = float(inside.dot(direction))
+    room = max(radius * radius - float(inside.dot(inside)), 0.0)
+    divisor = along + math.sqrt(along * along + room * float(direction.dot(direction)))
+    return room / divisor if divisor > 0 else 0.0
+
+
 def spectral_norm(matrix: Matrix) -> float:
     """The largest singular value of a small dense matrix; otherwise a cheap bound from above."""
     if not matrix.size:

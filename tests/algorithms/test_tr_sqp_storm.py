@@ -47,7 +47,7 @@ def solve(nlp, arguments, settings, **options):
 def test_a_gradient_step_has_the_cauchy_decrease_and_keeps_to_its_radii(seed):
     model, radius = random_model(seed), 10.0 ** (seed % 4 - 2)
     step, jacobian = storm_step.trial_step(model, radius, False), model.projector.jacobian
-    across, along = radius * np.array(storm_step.radius_shares(model, False))
+    across, along = radius * np.array(storm_step.rescaled_shares(model, False))
     assert math.hypot(across, along) == pytest.approx(radius)
     newton = -np.linalg.pinv(jacobian) @ model.c
     shrink = min(across / np.linalg.norm(newton), 1)
@@ -70,7 +70,7 @@ def test_an_eigen_step_follows_the_least_eigenvalue_downhill(seed):
         linalg.null_space(model.projector.jacobian),
     )
     least, t = np.linalg.eigvalsh(basis.T @ model.hessian @ basis)[0], step.tangential
-    along = 0.5 * storm_step.radius_shares(model, True)[1]
+    along = 0.5 * storm_step.rescaled_shares(model, True)[1]
     assert step.is_eigen
     assert (model.gradient + model.hessian @ step.normal) @ t <= 0
     assert t @ model.hessian @ t == pytest.approx(least * along**2)
@@ -80,8 +80,8 @@ def test_an_eigen_step_follows_the_least_eigenvalue_downhill(seed):
 @pytest.mark.parametrize("is_eigen", [False, True])
 def test_the_radius_split_ignores_scaling(is_eigen):
     plain, scaled = random_model(1, True), random_model(1, True, objective=1e4, rows=1e-3)
-    expected = storm_step.radius_shares(plain, is_eigen)
-    assert storm_step.radius_shares(scaled, is_eigen) == pytest.approx(expected)
+    expected = storm_step.rescaled_shares(plain, is_eigen)
+    assert storm_step.rescaled_shares(scaled, is_eigen) == pytest.approx(expected)
 
 
 @SEEDS
@@ -105,15 +105,6 @@ def test_the_correction_leaves_a_third_order_error():
         correction = storm_step.correction_step(model, step, constraints(step.whole))
         misses.append(np.linalg.norm(constraints(step.whole + correction) - step.linearised))
     assert misses[0] / misses[1] == pytest.approx(1000, rel=0.2)
-
-
-@SEEDS
-def test_a_dogleg_gains_at_least_as_much_as_the_shortened_step(seed):
-    model, radius = random_model(seed), 0.02 * (1 + seed)
-    steps = [storm_step.normal_step(model, radius, dogleg) for dogleg in (False, True)]
-    plain, dogleg = (np.linalg.norm(model.c + model.projector.jacobian @ v) for v in steps)
-    assert dogleg <= plain + 1e-12
-    assert np.linalg.norm(steps[1]) <= radius * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -64,12 +64,6 @@ def test_published_steps_are_algorithm_1(bed, hessian, decay):
         assert point.batch.count == 1
 
 
-def test_the_merit_parameter_rises_by_whole_factors_and_not_without_gain():
-    assert rules.raised_merit_parameter(1.0, 1.5, 3.0, 1.0) == 1.5**3
-    assert rules.raised_merit_parameter(4.0, 1.5, 3.0, 1.0) == 4.0
-    assert rules.raised_merit_parameter(1.0, 1.5, 3.0, 0.0) == 1.0
-
-
 def test_the_three_cases():
     found = [rules.three_case_radius(kkt, 2.0, 1.0, 0.1) for kkt in (0.25, 0.5, 1.0, 4.0)]
     assert found == [(0.05, 1), (0.1, 2), (0.1, 2), (0.4, 3)]

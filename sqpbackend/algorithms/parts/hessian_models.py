@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.errors import OptionError
@@ -23,6 +24,12 @@ class HessianModel(ABC):
     @abstractmethod
     def update(self, z: Array, multipliers: Array, residual: Array, batch: Batch) -> Matrix:
         """The matrix once the Lagrangian's gradient `residual` at `z` is known; read only."""
+
+
+def best_available(task: Task) -> str:
+    """The estimated model, if CasADi can form second derivatives."""
+    exists = task.problem.has_constraint_hessian and task.oracle.functions.hessian is not None
+    return "estimated" if exists else "sr1"
 
 
 def hessian_model(name: str, form: EqualityForm, window: int = 100) -> HessianModel:

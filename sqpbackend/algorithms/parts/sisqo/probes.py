@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sqpbackend.algorithms.parts.correction import corrected
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.sisqo.rules import Direction
 from sqpbackend.arrays import Array, Matrix, largest, norm
@@ -13,7 +14,6 @@ from sqpbackend.linalg.matrices import entries
 from sqpbackend.oracle import Batch, Estimate
 
 ROUND_OFF = 1e-14
-_CORRECTIONS = 3
 _POWER_STEPS = 10
 
 
@@ -62,21 +62,16 @@ def try_step(
     step: Direction,
     tau: float,
     alpha: float,
-    correction: Callable[[Array], Array],
+    normal_step: Callable[[Array], Array],
 ) -> tuple[Array, float]:
     """Where a step leads, and by how much the merit there exceeds its linear model.
 
-    `correction` gives a normal step, which keeps curved constraints from shortening the step.
+    `normal_step` serves the second-order correction, and limits its own length.
     """
     z, aim = point.z + alpha * step.d, point.c + alpha * step.change
     c, negligible = form.constraints(z), 0.1 * alpha * step.model_reduction(tau)
-    for _ in range(_CORRECTIONS):
-        if not negligible < norm(c) - norm(aim) < math.inf:
-            break
-        nearer = z + correction(c - aim)
-        if not norm(closer := form.constraints(nearer)) < norm(c):
-            break
-        z, c = nearer, closer
+    if norm(c) - norm(aim) > negligible:
+        z, c = corrected(form.constraints, normal_step, z, c, aim, math.inf)
     value, violation = point.estimate.value, norm(point.c)
     rise = tau * (form.value(z, point.batch).value - value - alpha * step.slope)
     excess = rise + norm(c) - violation + alpha * step.gain

@@ -1,4 +1,4 @@
-"""Moves of `ss_sqp` that look at the constraints alone, and so cost no draws."""
+"""The measure of infeasibility in `ss_sqp`, and its restoration, which costs no draws."""
 
 import math
 
@@ -6,18 +6,15 @@ import numpy as np
 from scipy.linalg import blas
 
 from sqpbackend.algorithms.base import Task
-from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.iterates import NoProgress, Point, TrustRegion
 from sqpbackend.algorithms.parts.restoration import Restoration
 from sqpbackend.algorithms.parts.starting import infeasible
 from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.matrices import finite_part
-from sqpbackend.linalg.projection import Projector
 from sqpbackend.oracle import Estimate
 from sqpbackend.problem import Problem
 from sqpbackend.status import Status, Stop
 
-_CORRECTIONS = 3
 _RESTORING_STEPS = 200
 _NUDGES = (0.0, 0.01, 1.0)
 
@@ -25,28 +22,6 @@ _NUDGES = (0.0, 0.01, 1.0)
 def one_norm(values: Array) -> float:
     """BLAS has less overhead than NumPy, but refuses an empty vector."""
     return float(blas.dasum(values)) if values.size else 0.0
-
-
-def corrected(
-    form: EqualityForm, projector: Projector, z: Array, c: Array, predicted: Array, step: Array
-) -> tuple[Array, Array]:
-    """Second-order corrections that take c(z) towards what a `step` had `predicted`."""
-    miss = c - predicted
-    size = miss.dot(miss)
-    for _ in range(_CORRECTIONS):
-        move = projector.normal_step(miss)
-        if not move.dot(move) < step.dot(step):
-            break
-        nearer = z + move
-        nearer_c = form.constraints(nearer)
-        miss = nearer_c - predicted
-        before, size = size, miss.dot(miss)
-        if not size < before:
-            break
-        z, c = nearer, nearer_c
-        if size < 1e-3 * before:
-            break
-    return z, c
 
 
 def restored(task: Task, x: Array) -> Array:

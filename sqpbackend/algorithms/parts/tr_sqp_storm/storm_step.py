@@ -5,6 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sqpbackend.algorithms.parts.step_decomposition import (
+    model_change,
+    normal_step,
+    radius_shares,
+    raised_merit_parameter,
+)
 from sqpbackend.arrays import Array, Matrix, norm
 from sqpbackend.linalg.eigen import Bend, least_curvature
 from sqpbackend.linalg.projection import Projector
@@ -13,7 +19,6 @@ from sqpbackend.linalg.trust_region import tangential_step
 _TINY = 1e-100
 _LEAST_SHARE = 0.3
 _FEASIBILITY_CREDIT = 0.3
-_LARGEST_PENALTY = 1e30
 
 
 @dataclass(slots=True)
@@ -70,43 +75,13 @@ class TrialStep:
         return self.objective_change - penalty * self.feasibility_gain
 
 
-def radius_shares(model: RandomModel, is_eigen: bool, least: float = 0.0) -> tuple[float, float]:
+def rescaled_shares(model: RandomModel, is_eigen: bool, least: float = 0.0) -> tuple[float, float]:
     """The normal and tangential shares, which no scaling of f or c changes (5, 9)."""
     across = model.infeasibility / max(model.jacobian_norm, _TINY)
     along = model.negative_curvature if is_eigen else model.optimality
     along /= max(model.hessian_norm, _TINY)
     across, along = max(across, least * along), max(along, least * across)
-    both = math.hypot(across, along)
-    return (across / both, along / both) if both else (0.0, 0.0)
-
-
-def normal_step(model: RandomModel, radius: float, dogleg: bool) -> Array:
-    """The step to the linearised constraints, shortened to `radius` (3, 6).
-
-    Near a singular Jacobian that direction gains almost nothing, and a dogleg does better.
-    """
-    newton = model.projector.normal_step(model.c)
-    reach = norm(newton)
-    if not reach > radius:
-        return newton
-    jacobian, shortened = model.projector.jacobian, radius / reach * newton
-    if not dogleg:
-        return shortened
-    steps = shortened, _dogleg(model, newton, radius)
-    return min(steps, key=lambda step: norm(model.c + jacobian @ step))
-
-
-def _dogleg(model: RandomModel, newton: Array, radius: float) -> Array:
-    jacobian = model.projector.jacobian
-    slope = jacobian.T @ model.c
-    bent = max(norm(jacobian @ slope), _TINY)
-    cauchy = -((norm(slope) / bent) ** 2) * slope
-    room = radius * radius - cauchy.dot(cauchy)
-    if room <= 0:
-        return radius / max(norm(cauchy), _TINY) * cauchy
-    leg = newton - cauchy
-    along = cauchy.dot(leg)
-    return cauchy + room / (along + math.sqrt(along * along + leg.dot(leg) * room)) * leg
+    return radius_shares(across, along)
 
 
 def curved_normal_step(model: RandomModel, radius: float) -> tuple[Array, float] | None:
@@ -136,9 +111,12 @@ def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep
     """A gradient step (7) or an eigen step (10), whichever promises more (19)."""
     by_gradient, by_curvature = model.promises(radius)
     is_eigen = by_curvature > by_gradient
-    across, along = radius_shares(model, is_eigen, _LEAST_SHARE * safeguards)
+    across, along = rescaled_shares(model, is_eigen, _LEAST_SHARE * safeguards)
     curved = curved_normal_step(model, across * radius)
-    normal = curved[0] if curved else normal_step(model, across * radius, safeguards)
+    if curved:
+        normal = curved[0]
+    else:  # (3) and (6)
+        normal = normal_step(model.projector, model.c, across * radius, 1.0 if safeguards else None)
     slope = model.gradient + model.hessian @ normal
     if is_eigen and model.bend:
         tangential = _downhill(model.bend, slope, along * radius)
@@ -157,7 +135,7 @@ def trial_step(model: RandomModel, radius: float, safeguards: bool) -> TrialStep
         is_eigen,
         max(norm(normal) / max(across, _TINY), norm(tangential) / max(along, _TINY)),
         linearised,
-        float(whole.dot(model.gradient + 0.5 * (model.hessian @ whole))),
+        model_change(model.gradient, model.hessian, whole),
         model.infeasibility - (curved[1] if curved else norm(linearised)),
     )
 
@@ -174,12 +152,7 @@ def raised_penalty(
 
     With `safeguards`, a share of the gain in feasibility must also survive in the prediction.
     """
-    gain = step.feasibility_gain
-    if not gain > 0:
-        return penalty
-    needed = (step.objective_change + required) / gain
+    excess = step.objective_change + required
     if safeguards:
-        needed = max(needed, step.objective_change / ((1 - _FEASIBILITY_CREDIT) * gain))
-    if not penalty < needed < _LARGEST_PENALTY:
-        return penalty
-    return penalty * growth ** math.ceil(math.log(needed / penalty, growth))
+        excess = max(excess, step.objective_change / (1 - _FEASIBILITY_CREDIT))
+    return raised_merit_parameter(penalty, growth, excess, step.feasibility_gain)

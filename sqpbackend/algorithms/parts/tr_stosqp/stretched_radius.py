@@ -7,7 +7,12 @@ The same draws at both ends of a step cancel their noise, and show how much long
 import math
 from collections.abc import Callable
 
+from sqpbackend.algorithms.parts.correction import corrected
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
+from sqpbackend.algorithms.parts.step_decomposition import (
+    model_change,
+    raised_merit_parameter,
+)
 from sqpbackend.algorithms.parts.tr_stosqp import relaxed_step as rules
 from sqpbackend.algorithms.parts.tr_stosqp.relaxed_step import ROUND_OFF, Point, Step
 from sqpbackend.arrays import Array, Matrix, norm
@@ -51,11 +56,11 @@ class StretchedRadius:
             move = step.normal + step.tangential
             if not norm(move) > 1e-16 * reach:
                 break
-            change = rules.model_change(point.estimate.gradient, hessian, move)
+            change = model_change(point.estimate.gradient, hessian, move)
             merit = floor
             if step.gain > ROUND_OFF * (1 + point.feasibility):
                 excess = change - 0.5 * along
-                merit = rules.raised_merit_parameter(floor, self._rho, excess, 0.7 * step.gain)
+                merit = raised_merit_parameter(floor, self._rho, excess, 0.7 * step.gain)
             ratio, move = self._corrected(point, step, move, merit, change - merit * step.gain)
             lengths = norm(step.normal), norm(step.tangential)
             used = (
@@ -81,33 +86,32 @@ class StretchedRadius:
         normal, linearized, gain = rules.relaxed_normal_step(point, radii[0], may_turn=True)
         slope = point.residual + hessian.dot(normal)
         tangential = tangential_step(hessian, slope, point.projector, radii[1])
-        along = rules.model_change(slope, hessian, tangential)
+        along = model_change(slope, hessian, tangential)
         return Step(normal, tangential, *radii, linearized, gain), along
 
     def _corrected(
         self, point: Point, step: Step, move: Array, merit: float, predicted: float
     ) -> tuple[float, Array]:
         """The share of `predicted` achieved, and the move, bent to the constraints if it helps."""
-        ratio, c = self._agreement(point, move, merit, predicted)
-        if ratio < _GOOD and c.size:
-            correction = point.projector.normal_step(c - step.linearized)
-            if 1e-8 * norm(move) < norm(correction) < norm(move):
-                better, _ = self._agreement(point, move + correction, merit, predicted)
+        z, constraints = point.z + move, self._form.constraints
+        c = constraints(z)
+        ratio = self._agreement(point, z, c, merit, predicted)
+        if ratio < _GOOD:
+            solve = point.projector.normal_step
+            bent, c = corrected(constraints, solve, z, c, step.linearized, norm(move))
+            if norm(bent - z) > 1e-8 * norm(move):
+                better = self._agreement(point, bent, c, merit, predicted)
                 if better > ratio:
-                    return better, move + correction
+                    return better, bent - point.z
         return ratio, move
 
-    def _agreement(
-        self, point: Point, move: Array, merit: float, predicted: float
-    ) -> tuple[float, Array]:
-        z = point.z + move
-        c = self._form.constraints(z)
+    def _agreement(self, point: Point, z: Array, c: Array, merit: float, predicted: float) -> float:
         feasibility = norm(c)
         if not feasibility <= self._ceiling:
-            return -math.inf, c
+            return -math.inf
         value = self._form.value(z, point.batch).value
         actual = value - point.estimate.value + merit * (feasibility - point.feasibility)
         rounding = ROUND_OFF * (abs(value) + merit * (point.feasibility + norm(z)))
         if not (math.isfinite(actual) and predicted < rounding):
-            return -math.inf, c
-        return (actual - rounding) / (predicted - rounding), c
+            return -math.inf
+        return (actual - rounding) / (predicted - rounding)
