@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.papers.campaign import Campaign, Key
-from benchmarks.papers.lockstep import local_scheme
+from benchmarks.papers.lockstep import active_set as lockstep
 from benchmarks.papers.lockstep.audit import print_audit
 from benchmarks.papers.lockstep.runs import run_together
 from benchmarks.tables import print_table
@@ -33,7 +33,8 @@ LOCAL = {
         *((f"t^-{decay}", 1, decay) for decay in (0.6, 0.9)),
     )
 }
-TARGET, SHORT_STEP, DIVERGED = 1e-5, 1e-6, 1e20  # the first two are the paper's rule for ending
+# The residual and the short step are the paper's rule for ending.
+ENDING = lockstep.Ending(residual=1e-5, short_step=1e-6, diverged=1e20)
 NEAR = 1e-3  # a short step also ends runs that are stuck far away, so success is judged by this
 _PLOTTED_STEPS = 150
 
@@ -41,54 +42,55 @@ _PLOTTED_STEPS = 150
 class Outcome(NamedTuple):
     residual: float  # the true KKT residual at the end
     iterations: int
-    samples: float = math.nan
+    samples: float
     step_sizes: Sequence[float] = ()
 
 
-Groups = Mapping[tuple[str, float], Sequence[Outcome]]  # by method and variance
+Groups = Mapping[Key, Sequence[Outcome]]  # by method, constant and variance
 
 
 def run(campaign: Campaign) -> None:
     names = list(PROBLEMS) if campaign.full else list(PROBLEMS)[1::3]
-    seeds, budget = range(5 if campaign.full else 1), campaign.iterations(100_000, 400)
-    print(f"Problems: {', '.join(names)}. Seeds: {len(seeds)}. Iterations: at most {budget:,}.")
-
-    def grouped(outcomes: Mapping[Key, Outcome]) -> Groups:
-        groups: dict[tuple[str, float], list[Outcome]] = {}
-        for (label, variance, *_), outcome in outcomes.items():
-            groups.setdefault((label, variance), []).append(outcome)
-        return groups
-
-    by_constant = {}
-    for constant in CONSTANTS:
-        variances = VARIANCES if campaign.full or constant == 1 else (1e-2,)
-        keys = itertools.product(ADAPTIVE, variances, names, seeds)
-        by_constant[constant] = grouped(campaign.map(plugin_run, keys, budget, constant))
+    seeds, budget = 5 if campaign.full else 1, campaign.iterations(100_000, 400)
+    print(f"Problems: {', '.join(names)}. Seeds: {seeds}. Iterations: at most {budget:,}.")
     if campaign.full:
-        local = _local_runs_in_lockstep(campaign, names, len(seeds), budget)
+        families = itertools.product([*ADAPTIVE, "NonAdap"], names)
+        batches = campaign.map(lockstep_runs, families, seeds, budget).values()
+        outcomes = {key: outcome for batch in batches for key, outcome in batch.items()}
+        labels = itertools.cycle([*ADAPTIVE, *ADAPTIVE, *LOCAL])
+        variances = itertools.cycle(VARIANCES)
+        sample = [(next(labels), 1, next(variances), name, 0) for name in names]
+        print_audit(campaign.map(plugin_run, sample, budget), outcomes)
     else:
-        local = campaign.map(plugin_run, itertools.product(LOCAL, VARIANCES, names, seeds), budget)
-    groups = {**by_constant[1], **grouped(local)}
+        keys = [
+            *itertools.product(ADAPTIVE | LOCAL, [1], VARIANCES, names, [0]),
+            *itertools.product(ADAPTIVE, CONSTANTS[1:], [1e-2], names, [0]),
+        ]
+        outcomes = campaign.map(plugin_run, keys, budget)
+    groups: dict[Key, list[Outcome]] = {}
+    for key, outcome in outcomes.items():
+        groups.setdefault(key[:3], []).append(outcome)
 
     print(f"\nMedian final KKT residual (runs that end under {NEAR:g}), by variance:")
     print_table(
         ["method", *(f"{variance:g}" for variance in VARIANCES)],
-        ([label, *(_cell(groups[label, v]) for v in VARIANCES)] for label in ADAPTIVE | LOCAL),
+        ([label, *(_cell(groups[label, 1, v]) for v in VARIANCES)] for label in ADAPTIVE | LOCAL),
     )
     print("The same, then median samples, by constant C:")
     print_table(
         ["method", "variance", *(f"C = {constant}" for constant in CONSTANTS)],
         (
-            [*key, *(_cell(each[key], samples=True) for each in by_constant.values())]
-            for key in by_constant[CONSTANTS[-1]]
+            [label, variance, *(_cell(groups[label, c, variance], True) for c in CONSTANTS)]
+            for label, constant, variance in groups
+            if constant == CONSTANTS[-1]
         ),
     )
     _plot_residuals(groups, campaign.figures / "active_set_residuals.png")
-    _plot_step_sizes(groups, campaign.figures / "active_set_step_sizes.png")
+    _plot_step_sizes(campaign, outcomes, min(budget, _PLOTTED_STEPS))
 
 
 def plugin_run(
-    label: str, variance: float, name: str, seed: int, budget: int, constant: float = 1
+    label: str, constant: float, variance: float, name: str, seed: int, budget: int
 ) -> Outcome:
     testbed, noise = _testbed(name), GaussianNoise.correlated(variance)
     settings: dict[str, Any] = {"published": True, "batch_constant": constant}
@@ -104,41 +106,32 @@ def plugin_run(
                 truth = Estimate(0.0, testbed.true_gradient(measured), 1)
                 point = method.form.point(measured, state.point.multipliers, truth)
                 residual = point.kkt_residual()
-            if not TARGET < residual < DIVERGED or state.trial_length <= SHORT_STEP:
+            is_short = state.trial_length <= ENDING.short_step
+            if is_short or not ENDING.residual < residual < ENDING.diverged:
                 break
     samples = float(method.oracle.samples)
     return Outcome(_capped(residual), len(step_sizes) - 1, samples, step_sizes[:_PLOTTED_STEPS])
 
 
-def lockstep_runs(name: str, seeds: int, budget: int) -> dict[Key, Outcome]:
-    """Every run of the local scheme on one problem, keyed as for `plugin_run`."""
-    problem, keys = (
-        PROBLEMS[name](),
-        list(itertools.product(LOCAL, VARIANCES, [name], range(seeds))),
-    )
+def lockstep_runs(family: str, name: str, seeds: int, budget: int) -> dict[Key, Outcome]:
+    """On one problem, every run of one adaptive method or else of the local scheme."""
+    problem = PROBLEMS[name]()
+    if family in ADAPTIVE:
+        keys = list(itertools.product([family], CONSTANTS, VARIANCES, [name], range(seeds)))
+        iteration = lockstep.adaptive_iteration(problem, ADAPTIVE[family]["fallback"], ENDING)
+    else:
+        keys = list(itertools.product(LOCAL, [1], VARIANCES, [name], range(seeds)))
+        iteration = lockstep.local_iteration(problem, ENDING)
+    first = {**lockstep.FIRST, "x": problem.arguments["x0"], "samples": 1}
     starts = [
-        {**LOCAL[label], "x": problem.arguments["x0"], "deviation": math.sqrt(variance)}
-        for label, variance, *_ in keys
+        {**first, **LOCAL.get(label, {}), "batch_constant": c, "deviation": math.sqrt(variance)}
+        for label, c, variance, *_ in keys
     ]
-    iteration = local_scheme.iteration(problem, TARGET, SHORT_STEP, DIVERGED)
     ends = run_together(iteration, starts, [seed for *_, seed in keys], budget)
     return {
-        key: Outcome(_capped(end["residual"].item()), int(end["count"].item()))
+        key: Outcome(_capped(end["residual"]), int(end["count"]), end.get("samples", math.nan))
         for key, end in zip(keys, ends, strict=True)
     }
-
-
-def _local_runs_in_lockstep(
-    campaign: Campaign, names: Sequence[str], seeds: int, budget: int
-) -> dict[Key, Outcome]:
-    """The plugin repeats one run of each step size, going through the problems and variances."""
-    batches = campaign.map(lockstep_runs, zip(names), seeds, budget)
-    outcomes = {key: outcome for batch in batches.values() for key, outcome in batch.items()}
-    sample = zip(
-        LOCAL, itertools.cycle(VARIANCES), itertools.cycle(names[::3]), itertools.repeat(0)
-    )
-    print_audit(campaign.map(plugin_run, sample, budget), outcomes)
-    return outcomes
 
 
 @cache
@@ -147,7 +140,7 @@ def _testbed(name: str) -> Testbed:
 
 
 def _capped(residual: float) -> float:
-    return residual if residual < DIVERGED else DIVERGED
+    return residual if residual < ENDING.diverged else ENDING.diverged
 
 
 def _cell(group: Sequence[Outcome], samples: bool = False) -> str:
@@ -159,7 +152,7 @@ def _cell(group: Sequence[Outcome], samples: bool = False) -> str:
 def _plot_residuals(groups: Groups, path: Path) -> None:
     figure, panels = plt.subplots(2, 4, figsize=(10, 5), sharey=True, layout="constrained")
     for panel, label in zip(panels.flat, ADAPTIVE | LOCAL, strict=True):
-        levels = ([run.residual for run in groups[label, variance]] for variance in VARIANCES)
+        levels = ([run.residual for run in groups[label, 1, variance]] for variance in VARIANCES)
         residuals = [np.log10(np.clip(level, 1e-8, 1e4)) for level in levels]
         panel.boxplot(residuals, tick_labels=[f"{variance:g}" for variance in VARIANCES])
         panel.set_title(label, fontsize=10)
@@ -170,17 +163,19 @@ def _plot_residuals(groups: Groups, path: Path) -> None:
     plt.close(figure)
 
 
-def _plot_step_sizes(groups: Groups, path: Path) -> None:
-    """Of five runs that succeed, spread over the problems."""
+def _plot_step_sizes(campaign: Campaign, outcomes: Mapping[Key, Outcome], length: int) -> None:
+    """The first steps of up to five runs that succeed, spread over the problems."""
     figure, panels = plt.subplots(2, 2, figsize=(9, 4), sharey=True, layout="constrained")
     for row, label in zip(panels, ADAPTIVE, strict=True):
         for panel, variance in zip(row, (VARIANCES[0], VARIANCES[-1]), strict=True):
-            solved = [run for run in groups[label, variance] if run.residual <= NEAR]
-            for outcome in solved[:: max(len(solved) // 5, 1)][:5]:
+            group = [key for key in outcomes if key[:3] == (label, 1, variance)]
+            solved = [key for key in group if outcomes[key].residual <= NEAR]
+            shown = solved[:: max(len(solved) // 5, 1)][:5]
+            for outcome in campaign.map(plugin_run, shown, length).values():
                 panel.semilogy(outcome.step_sizes, linewidth=0.8)
             panel.axhline(1, color="black", linestyle="--", linewidth=0.8)
             panel.set_title(f"{label}, variance {variance:g}", fontsize=10)
     figure.supxlabel("iteration")
     figure.supylabel("step size")
-    figure.savefig(path, dpi=90)
+    figure.savefig(campaign.figures / "active_set_step_sizes.png", dpi=90)
     plt.close(figure)

@@ -132,7 +132,7 @@ def _control_problems(campaign: Campaign) -> None:
 def _nonlinear_problems(campaign: Campaign) -> None:
     problems, runs = [("lukvle1", 100), ("elec", 25)], 2
     if campaign.full:
-        problems, runs = [("lukvle1", 1000), ("elec", 25), ("elec", 200)], 5
+        problems, runs = [("lukvle1", 1000), ("elec", 25), ("elec", 125)], 5
     keys = [(*each, noise, s) for each in problems for noise in NOISES for s in range(runs)]
     pairs = campaign.map(nonlinear_run, keys, campaign.iterations(20_000, 600))
     figure, axes = plt.subplots(2, len(problems), figsize=(9, 5), sharex=True, layout="constrained")

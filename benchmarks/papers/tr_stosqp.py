@@ -74,7 +74,7 @@ def lockstep_runs(hessian: str, name: str, seeds: int, budget: int) -> dict[Key,
     iteration = lockstep.iteration(problem, hessian, _testbed(name)[1], TARGET)
     ends = run_together(iteration, starts, [seed for *_, seed in keys], budget)
     return {
-        key: Outcome(end["residual"].item(), int(end["count"].item()), end["cases"])
+        key: Outcome(end["residual"], int(end["count"]), end["cases"])
         for key, end in zip(keys, ends, strict=True)
     }
 

@@ -7,17 +7,16 @@ import casadi as ca
 _SWEEPS = 5  # of Jacobi's method, which reach round-off for matrices as small as the papers'
 
 
-def noisy_gradient(exact: ca.SX, deviation: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """As `NoisyOracle` with correlated noise gives it, and its draws. The first is the value's."""
-    draws = ca.SX.sym("gradient_draws", exact.numel() + 2)
-    return exact + deviation * (draws[2:] + draws[1]), draws
+def gradient_noise(size: int, deviation: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """What `NoisyOracle` with correlated noise adds to a value and its gradient, and the draws."""
+    draws = ca.SX.sym("gradient_draws", size + 2)
+    return deviation * draws[0], deviation * (draws[2:] + draws[1]), draws
 
 
-def noisy_hessian(exact: ca.SX, deviation: ca.SX) -> tuple[ca.SX, ca.SX]:
+def hessian_noise(size: int, deviation: ca.SX) -> tuple[ca.SX, ca.SX]:
     """Likewise. NumPy fills the matrix of draws by rows, and only the upper triangle is used."""
-    draws = ca.SX.sym("hessian_draws", exact.numel())
-    upper = ca.triu(ca.reshape(draws, exact.shape).T)
-    return exact + deviation * ca.triu2symm(upper), draws
+    draws = ca.SX.sym("hessian_draws", size * size)
+    return deviation * ca.triu2symm(ca.triu(ca.reshape(draws, size, size).T)), draws
 
 
 def spectral_norm(symmetric: ca.SX) -> ca.SX:

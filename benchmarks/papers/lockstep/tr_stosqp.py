@@ -3,7 +3,7 @@
 import casadi as ca
 
 from benchmarks.papers.lockstep.runs import Iteration
-from benchmarks.papers.lockstep.symbolic import noisy_gradient, noisy_hessian, spectral_norm
+from benchmarks.papers.lockstep.symbolic import gradient_noise, hessian_noise, spectral_norm
 from models.reference import ReferenceProblem
 
 _ZETA, _RHO, _SR1_LIMIT, _WINDOW = 10.0, 1.5, 100.0, 100
@@ -25,7 +25,8 @@ def iteration(
     def project(vector: ca.SX) -> ca.SX:
         return vector - basis @ (basis.T @ vector)
 
-    gradient, draws = noisy_gradient(exact, state["deviation"])
+    _, noise, draws = gradient_noise(n, state["deviation"])
+    gradient = exact + noise
     residual, model_norm = project(gradient), spectral_norm(model)
     optimality, feasibility = ca.norm_2(residual), ca.norm_2(c)
     tau = lipschitz[0] + lipschitz[1] * state["merit"] + model_norm
@@ -55,8 +56,8 @@ def iteration(
         weights = ca.SX.sym("weights", c.numel())
         curvature = ca.hessian(f + ca.dot(weights, c), x)[0]
         curvature = ca.substitute(curvature, weights, -ca.solve(triangle, basis.T @ gradient))
-        following["model"], more = noisy_hessian(curvature, state["deviation"])
-        draws = ca.vertcat(draws, more)
+        blur, more = hessian_noise(n, state["deviation"])
+        following["model"], draws = curvature + blur, ca.vertcat(draws, more)
     if hessian == "averaged":
         newest, oldest, count = following["model"], ca.SX.sym("oldest", n, n), state["count"]
         total = ca.fmin(count, _WINDOW) * model + newest - oldest
