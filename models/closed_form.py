@@ -107,6 +107,24 @@ def portfolio(assets: int = 30) -> ClosedForm:
     )
 
 
+def stock(periods: int = 6) -> ClosedForm:
+    """Produce for a run of normal demands; both stock left over and backlog cost money."""
+    x, xi = ca.SX.sym("x", periods), ca.SX.sym("xi", periods)
+    mean, spread = 10 + 3 * np.sin(np.arange(periods)), ca.DM(np.sqrt(np.arange(1, periods + 1)))
+    level, usual = ca.cumsum(x - xi), ca.cumsum(x - mean)
+    nlp = {"x": x, "xi": xi, "f": ca.sum1(0.3 * ca.fmax(level, 0) + ca.fmax(-level, 0))}
+    expectation = ca.sum1(1.3 * spread * normal_hinge(usual / spread) - usual)
+    return ClosedForm(nlp, {"lbx": 0, "ubx": 12}, stats.norm(mean, 1), 1e-2, expectation)
+
+
+def hinge() -> ClosedForm:
+    """A linear classifier's hinge loss on normal features, with weights in a ball."""
+    x, xi, mean = ca.SX.sym("x", 4), ca.SX.sym("xi", 4), np.array([0.9, 0.4, -0.6, 0.0])
+    nlp = {"x": x, "xi": xi, "f": ca.fmax(0, 1 - ca.dot(x, xi)), "g": ca.sumsqr(x)}
+    expectation = ca.norm_2(x) * normal_hinge((1 - ca.dot(x, mean)) / ca.norm_2(x))
+    return ClosedForm(nlp, {"ubg": 0.5}, stats.norm(mean, 1), 1e-2, expectation)
+
+
 def normal_hinge(z: ca.SX) -> ca.SX:
     """E[max(z - Z, 0)] for a standard normal Z."""
     return z * (1 + ca.erf(z / 2**0.5)) / 2 + ca.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5

@@ -41,20 +41,28 @@ def _split_gradient(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> list[ca.SX]:
     """Parts that add up to `gradient`: only itself, unless they take far fewer passes."""
     if not isinstance(x, ca.SX) or x.numel() <= _FEW_PASSES:
         return [gradient]
-    passes = _passes(gradient, x)
+    passes = column_length(gradient, x)
     if passes <= _FEW_PASSES or passes * ca.n_nodes(gradient) < _WORTH_SPLITTING:
         return [gradient]
     parts = [ca.gradient(piece, x) for piece in _pieces(scalar, x)]
-    if not parts or 2 * _passes(parts[len(parts) // 2], x) > passes:
+    if not parts or 2 * column_length(parts[len(parts) // 2], x) > passes:
         return [gradient]
     return parts
 
 
-def _passes(gradient: ca.SX, x: ca.SX) -> float:
-    """About the length of the Hessian's longer columns. A few full ones cost little."""
-    columns = np.unique(np.linspace(0, x.numel() - 1, _PROBED_COLUMNS).astype(int))
-    pattern = ca.jacobian_sparsity(gradient, x[columns.tolist()])
-    return float(np.quantile(np.diff(pattern.colind()), 0.75))
+def column_length(gradient: ca.SX, x: ca.SX) -> float:
+    """About the length of the Hessian's longer columns, and so the passes that it takes.
+
+    A few full columns cost little. Only a sample is looked at, in one pass.
+    """
+    columns = np.unique(np.linspace(0, x.numel() - 1, _PROBED_COLUMNS).astype(int)).tolist()
+    if isinstance(x, ca.SX):
+        probed = x[columns]
+    else:  # where a slice is not a symbol
+        probed = ca.MX.sym("probed", len(columns))
+        chosen = ca.Sparsity.triplet(x.numel(), len(columns), columns, range(len(columns)))
+        gradient = ca.substitute(gradient, x, ca.DM(chosen, 1) @ probed)
+    return float(np.quantile(np.diff(ca.jacobian_sparsity(gradient, probed).colind()), 0.75))
 
 
 def _pieces(scalar: ca.SX, x: ca.SX) -> list[ca.SX]:

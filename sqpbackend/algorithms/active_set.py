@@ -279,7 +279,7 @@ class ActiveSet(Algorithm[ActiveSetState]):
         seen = self._evaluate(point.x, point.multipliers, batch) if independent else point
         if self._measures and not batch.exact and batch.count > _HESSIAN_DRAWS:
             batch = self.oracle.draw(_HESSIAN_DRAWS)
-        hessian = self.form.hessian(point, batch)
+        hessian = self.form.hessian(point, batch, corners=self._measures)
         return Optimality(point, hessian, self.form.jacobian_derivative(point, seen.residual))
 
     def _model(self, state: ActiveSetState, hessian: Matrix) -> Matrix:

@@ -67,7 +67,9 @@ class Sisqo(Algorithm[SisqoState]):
         super().__init__(task, settings)
         self.form = EqualityForm(task, settings.safeguards, convex_folds=True)
         model = settings.hessian or self._affordable_hessian()
-        self._hessians = None if model == "differences" else hessian_model(model, self.form)
+        self._hessians = None
+        if model != "differences":
+            self._hessians = hessian_model(model, self.form, corners=settings.batch is None)
         self._solver = InexactSolver(settings.preconditioner, settings.epsilon_u, task.checkpoint)
         self._batches = None if settings.batch else BatchRule(task)
         self._kappa = min(settings.kappa, _EXACT_KAPPA) if settings.exact else settings.kappa
@@ -117,10 +119,8 @@ class Sisqo(Algorithm[SisqoState]):
         return state
 
     def _affordable_hessian(self) -> str:
-        functions = self.oracle.functions
-        if functions.hessian_entries > max(100 * self.problem.n, 10**6):
-            return "differences"
-        return "estimated" if best_available(self.task) == "estimated" else "differences"
+        is_huge = self.oracle.functions.has_huge_hessian
+        return "differences" if is_huge or best_available(self.task) != "estimated" else "estimated"
 
     def _direction(self, state: SisqoState, beta: float) -> Direction:
         """Lines 3 to 5: the first MINRES iterate that passes Termination Test 1 or 2."""

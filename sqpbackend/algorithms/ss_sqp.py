@@ -13,7 +13,7 @@ from sqpbackend.algorithms.base import Algorithm, Iterate, Task
 from sqpbackend.algorithms.parts.batch_rule import BatchRule
 from sqpbackend.algorithms.parts.correction import corrected
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
-from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.hessian_models import best_available, hessian_model
 from sqpbackend.algorithms.parts.ss_sqp.feasibility_steps import one_norm, restored
 from sqpbackend.algorithms.parts.ss_sqp.newton_direction import (
     Direction,
@@ -104,10 +104,11 @@ class SsSqp(Algorithm[SsSqpState]):
 
     def __init__(self, task: Task, settings: SsSqpSettings) -> None:
         super().__init__(task, settings)
-        self._formulate(task)
         self._restorations = 0
+        self._model_name = settings.hessian or best_available(task)
         self._rule = BatchRule(task, settings.noise_ratio)
         self._refines = settings.batch is None and not self.oracle.deterministic
+        self._formulate(task)
 
     def start(self) -> SsSqpState:
         z, options = self.form.start, self.settings
@@ -184,7 +185,7 @@ class SsSqp(Algorithm[SsSqpState]):
         """(2.6)."""
         point, sample = state.point, state.sample
         gradient, batch = sample.estimate.gradient, sample.batch
-        if self.settings.hessian == "identity":
+        if self._model_name == "identity":
             return identity_direction(gradient, sample.residual, point.normal)
         if batch.count > _HESSIAN_BATCH:
             batch = self.oracle.draw(max(_HESSIAN_BATCH, batch.count // 16))
@@ -312,7 +313,7 @@ class SsSqp(Algorithm[SsSqpState]):
 
     def _formulate(self, task: Task) -> None:
         self.form = EqualityForm(task, scale_rows=self.settings.safeguards)
-        self._hessian = hessian_model(self.settings.hessian, self.form)
+        self._hessian = hessian_model(self._model_name, self.form, corners=self._refines)
 
 
 def _is_finite(point: Point, sample: Sample) -> bool:

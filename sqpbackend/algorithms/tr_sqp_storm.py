@@ -83,7 +83,9 @@ class TrSqpStorm(Algorithm[StormState]):
         super().__init__(task, settings)
         self.form = EqualityForm(task, scale_rows=settings.safeguards)
         name = self._hessian_name()
-        self._hessians = hessian_model(name, self.form, _WINDOW)
+        # Rounding would lend far-off corners a curvature that could hide a saddle.
+        corners = settings.batches == "residual" and not settings.second_order
+        self._hessians = hessian_model(name, self.form, _WINDOW, corners)
         self._uses_curvature = settings.safeguards and name in ("estimated", "averaged")
         self._measured = ResidualBatches(task, settings) if settings.batches == "residual" else None
         self._batches = self._measured or RadiusBatches(task, settings)

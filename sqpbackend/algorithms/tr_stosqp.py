@@ -74,7 +74,7 @@ class TrStosqp(Algorithm[TrStosqpState]):
 
     def start(self) -> TrStosqpState:
         form, batches = self.form, BatchRule(self.task)
-        model = hessian_model(self._model_name, form)
+        model = hessian_model(self._model_name, form, corners=self._grows)
         batch = self.oracle.draw(self.settings.batch or batches.size)
         point = self._evaluate(form.start, batch)
         if point is None:

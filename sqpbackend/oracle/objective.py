@@ -11,10 +11,12 @@ from sqpbackend.kernel import Kernel
 from sqpbackend.oracle.rounding import rounded_model
 from sqpbackend.oracle.switches import switches_of
 from sqpbackend.problem import Model
-from sqpbackend.symbolic_hessian import upper_hessian
+from sqpbackend.symbolic_hessian import column_length, upper_hessian
 
 # Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
 _WORTH_MERGING = 20_000
+_LISTED_COLUMN = 500
+_HUGE_HESSIAN = 10**6  # entries
 
 
 class DrawFunction:
@@ -89,8 +91,20 @@ class ObjectiveFunctions:
 
     @cached_property
     def hessian_entries(self) -> int:
-        """The number of structural nonzeros, which is far cheaper to find than the Hessian."""
+        """The number of structural nonzeros, estimated if they are too many to list."""
+        n = self.model.n
+        if (
+            n > _LISTED_COLUMN
+            and (length := column_length(self._gradient, self._x)) > _LISTED_COLUMN
+        ):
+            return round(length * n)
         return int(ca.jacobian_sparsity(self._gradient, self._x).nnz())
+
+    @property
+    def has_huge_hessian(self) -> bool:
+        """Whether it is both large and dense, so that building it would outlast the solve."""
+        n = self.model.n
+        return n * n > _HUGE_HESSIAN and self.hessian_entries > max(100 * n, _HUGE_HESSIAN)
 
     @cached_property
     def _gradient(self) -> ca.SX:

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import sqpbackend
+from models import closed_form
 from models.truth import kkt_error
 from sqpbackend.algorithms import algorithm_names, find_algorithm
 from sqpbackend.settings import option_names
@@ -49,6 +50,15 @@ def test_a_deterministic_problem_is_solved_to_the_default_tolerance(algorithm, a
     solution, found = solve(algorithm, EXACT, arguments)
     assert found["success"]
     assert true_error(EXACT, solution, arguments) <= 3e-6
+
+
+@pytest.mark.parametrize("build", [closed_form.newsvendor, closed_form.stock, closed_form.hinge])
+def test_a_kink_in_every_draw(algorithm, build):
+    problem = build()
+    options = {"distribution": problem.distribution, "tol": problem.tol, "max_iter": 150}
+    solution, found = solve(algorithm, problem.nlp, problem.arguments, **options)
+    assert found["success"]
+    assert problem.true_error(solution) <= problem.tol
 
 
 def test_a_table_is_judged_whole(algorithm):

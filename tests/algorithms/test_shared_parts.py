@@ -1,14 +1,17 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
+from models import closed_form
 from models.harness import Testbed
 from models.noise import GaussianNoise
 from models.reference import ReferenceProblem
 from sqpbackend.algorithms.parts.equality_form import EqualityForm
 from sqpbackend.algorithms.parts.folding import Folding
-from sqpbackend.algorithms.parts.hessian_models import hessian_model
+from sqpbackend.algorithms.parts.hessian_models import best_available, hessian_model
 from sqpbackend.linalg.projection import Projector
 
 LOWER = np.array([-np.inf, 0, -np.inf, -1, 2, 5])
@@ -96,3 +99,26 @@ def test_closed_form_noise_has_the_papers_covariance():
     oracle = task_for(1, noise=GaussianNoise.correlated(4.0)).oracle
     means = [oracle.gradient(np.zeros(6), oracle.draw(10**10)).gradient for _ in range(4000)]
     np.testing.assert_allclose(np.cov(np.transpose(means)) * 1e10, 4 * (np.eye(6) + 1), atol=0.6)
+
+
+def test_kinks_get_the_curvature_of_their_expectation():
+    problem, z = closed_form.hinge(), np.array([0.5, 0.3, -0.4, 0.1])
+    task = (
+        Testbed(replace(problem, arguments={"lbg": 0.5, "ubg": 0.5})).algorithm("ra_sqp", {}).task
+    )
+    form, batch, x = EqualityForm(task, False), task.oracle.draw(100_000), problem.nlp["x"]
+    expected = ca.Function("truth", [x], [ca.hessian(problem.expectation, x)[0]])(z).full()
+    assert not form.hessian(z, np.zeros(1), batch).any()
+    assert form.hessian(z, np.zeros(1), batch, corners=True) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_a_huge_hessian_is_recognised_and_not_built(kind, is_dense):
+    size = 1500
+    x, xi = kind.sym("x", size), kind.sym("xi", size)
+    arrow = ca.sumsqr(x[0] * x[1:] - xi[1:]) + ca.sumsqr(x[-1] * x[:-1])
+    nlp = {"x": x, "xi": xi, "f": ca.exp(ca.dot(x, xi)) if is_dense else arrow}
+    task = Testbed(ReferenceProblem(nlp, {}, stats.norm(), 1e-2)).algorithm("ra_sqp", {}).task
+    assert task.oracle.functions.hessian_entries == (size**2 if is_dense else 5 * size - 6)
+    assert best_available(task) == ("identity" if is_dense else "estimated")

@@ -14,6 +14,10 @@ from sqpbackend.oracle import Batch
 from sqpbackend.settings import one_of
 
 HESSIAN_MODELS = one_of("identity", "sr1", "estimated", "averaged")
+WHEN_UNSET = (
+    "Unset: `estimated`; but `sr1` if the model has no second derivatives, and `identity` if they "
+    "are dense in over 1,000 variables and must be sampled."
+)
 _SR1_VARIABLES = 5000
 
 
@@ -27,17 +31,24 @@ class HessianModel(ABC):
 
 
 def best_available(task: Task) -> str:
-    """The estimated model, if CasADi can form second derivatives."""
+    """The estimated model, if CasADi can form second derivatives and they can be sampled."""
+    if not task.oracle.deterministic and task.oracle.functions.has_huge_hessian:
+        return "identity"
     exists = task.problem.has_constraint_hessian and task.oracle.functions.hessian is not None
     return "estimated" if exists else "sr1"
 
 
-def hessian_model(name: str, form: EqualityForm, window: int = 100) -> HessianModel:
-    """`window` is the number of estimates that the averaged model remembers."""
+def hessian_model(
+    name: str, form: EqualityForm, window: int = 100, corners: bool = False
+) -> HessianModel:
+    """`window` is the number of estimates that the averaged model remembers.
+
+    With `corners`, estimates include the curvature that averaging gives to kinks.
+    """
     if name == "averaged":
-        return _Averaged(form, window)
+        return _Averaged(form, corners, window)
     if name == "estimated":
-        return _Estimated(form)
+        return _Estimated(form, corners)
     return _Sr1(form) if name == "sr1" else _Identity(form)
 
 
@@ -73,13 +84,17 @@ class _Sr1(HessianModel):
 
 
 class _Estimated(HessianModel):
-    def update(self, z: Array, multipliers: Array, residual: Array, batch: Batch) -> Matrix:
-        return self._form.hessian(z, multipliers, batch)
-
-
-class _Averaged(HessianModel):
-    def __init__(self, form: EqualityForm, window: int) -> None:
+    def __init__(self, form: EqualityForm, corners: bool) -> None:
         super().__init__(form)
+        self._corners = corners
+
+    def update(self, z: Array, multipliers: Array, residual: Array, batch: Batch) -> Matrix:
+        return self._form.hessian(z, multipliers, batch, self._corners)
+
+
+class _Averaged(_Estimated):
+    def __init__(self, form: EqualityForm, corners: bool, window: int) -> None:
+        super().__init__(form, corners)
         self._recent: deque[Matrix] = deque(maxlen=window)
         self._total: Matrix = 0
         self._window, self._updates = window, 0
@@ -87,7 +102,7 @@ class _Averaged(HessianModel):
     def update(self, z: Array, multipliers: Array, residual: Array, batch: Batch) -> Matrix:
         recent = self._recent
         leaving = recent[0] if len(recent) == recent.maxlen else 0
-        recent.append(self._form.hessian(z, multipliers, batch))
+        recent.append(super().update(z, multipliers, residual, batch))
         self._updates += 1
         if self._updates % self._window:
             self._total = self._total + recent[-1] - leaving

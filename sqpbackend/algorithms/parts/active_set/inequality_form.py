@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
+from sqpbackend.algorithms.parts.kink_curvature import expected_hessian
 from sqpbackend.arrays import Array, Mask, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, entries, finite_part, row_sizes, scaled
 from sqpbackend.oracle import Batch, Estimate
@@ -105,10 +106,11 @@ class InequalityForm:
         objective = weight * estimate.value
         return Point(x, estimate, multipliers, values, jacobian, objective, residual, k, violation)
 
-    def hessian(self, point: Point, batch: Batch) -> Matrix:
-        """Of the Lagrangian."""
-        of_objective = self.objective_weight * self._oracle.hessian(point.x, batch)
-        of_objective = finite_part(scaled(of_objective, self.units, self.units))
+    def hessian(self, point: Point, batch: Batch, corners: bool = False) -> Matrix:
+        """Of the Lagrangian. With `corners`, also the curvature that averaging gives to kinks."""
+        oracle, x = self._oracle, point.x
+        sampled = expected_hessian(oracle, x, batch) if corners else oracle.hessian(x, batch)
+        of_objective = finite_part(scaled(self.objective_weight * sampled, self.units, self.units))
         return of_objective + self.row_hessian(point.x, point.multipliers)
 
     def row_hessian(self, x: Array, multipliers: Array) -> Matrix:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
+from sqpbackend.algorithms.parts import kink_curvature
 from sqpbackend.algorithms.parts.iterates import Point
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, finite_part
@@ -52,7 +53,7 @@ class Curvature:
         if self._oracle.sampler.sobol or (not self._problem.dense and self.method == "exact"):
             self._size = 32 * (1 + min(self._oracle.functions.model.random_count // 16, 31))
         if self.method == "rounded":
-            self._size = 1024
+            self._size = kink_curvature.DRAWS
         self._objective: Matrix | None = None
 
     def lagrangian(self, point: Point, lam_g: Array, batch: Batch) -> Matrix:
@@ -110,7 +111,7 @@ class Curvature:
         if self.method == "exact":
             return self._oracle.hessian(x, batch)
         if self.method == "rounded":
-            return self._with_rounded_corners(x, batch)
+            return kink_curvature.hessian_with_corners(self._oracle, x, batch)
         if self.method == "bfgs":
             return diagonal(np.zeros(problem.n), problem.dense)
         return self._differenced(lambda at: self._oracle.gradient(at, batch).gradient, x)
@@ -143,17 +144,6 @@ class Curvature:
         n = self._problem.n
         corners = self._oracle.as_written.corners if self.has_kinks and n > _FEW_VARIABLES else None
         return corners is not None and corners.rounded.hessian_entries <= min(0.1 * n, 100) * n
-
-    def _with_rounded_corners(self, x: Array, batch: Batch) -> Matrix:
-        """A kernel estimate of the kinks' density, widened to reach draws that lie far off."""
-        mean, deviation, _ = self._oracle.measure_corners(x, batch)
-        self._oracle.round_kinks(
-            1.0, 0.25 * deviation + 1.2 * np.maximum(np.abs(mean) - 2.5 * deviation, 0.0)
-        )
-        try:
-            return self._oracle.hessian(x, batch)
-        finally:
-            self._oracle.round_kinks(0.0)
 
     def _choose(self) -> str:
         functions, n = self._oracle.functions, self._problem.n

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from sqpbackend import settings
-from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS
+from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, WHEN_UNSET
 from sqpbackend.settings import (
     FLAG,
     FRACTION,
@@ -48,7 +48,9 @@ class SsSqpSettings(settings.Settings):
         one_of("shared", "independent"),
         "Whether the gradient and the two values of an iteration come from one batch or three.",
     )
-    hessian: str = option("estimated", HESSIAN_MODELS, "The model of the Lagrangian's Hessian.")
+    hessian: str | None = option(
+        None, HESSIAN_MODELS, "Model of the Lagrangian's Hessian. " + WHEN_UNSET
+    )
     merit_parameter: float = option(1.0, POSITIVE, "The objective's first weight, tau.")
     merit_decrease: float = option(
         0.01, FRACTION, "The least share by which tau falls when it does, epsilon_tau."

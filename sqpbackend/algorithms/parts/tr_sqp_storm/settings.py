@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS
+from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, WHEN_UNSET
 from sqpbackend.errors import OptionError
 from sqpbackend.settings import (
     ABOVE_ONE,
@@ -35,8 +35,7 @@ class StormSettings(Settings):
     hessian: str | None = option(
         None,
         HESSIAN_MODELS,
-        "The first-order method's Hessian. By default `estimated`, or `sr1` without second "
-        "derivatives, or `identity` if `published`.",
+        "The first-order method's Hessian; `identity` if `published`. " + WHEN_UNSET,
     )
     batches: str = option(
         "residual",

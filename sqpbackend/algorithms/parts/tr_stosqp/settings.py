@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from sqpbackend import settings
-from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS
+from sqpbackend.algorithms.parts.hessian_models import HESSIAN_MODELS, WHEN_UNSET
 from sqpbackend.errors import OptionError
 from sqpbackend.settings import FLAG, NON_NEGATIVE, POSITIVE, option, whole_number
 
@@ -39,8 +39,7 @@ class TrStosqpSettings(settings.Settings):
     hessian: str | None = option(
         None,
         HESSIAN_MODELS,
-        "Model of the Lagrangian's Hessian. Unset: `estimated`, or `sr1` if the model has no "
-        "second derivatives.",
+        "Model of the Lagrangian's Hessian. " + WHEN_UNSET,
     )
     lagged_hessian: bool = option(
         False, FLAG, "Use the Hessian model of the iteration before, starting from the identity."

@@ -1,0 +1,39 @@
+"""The curvature that averaging gives to abs, min and max, and that no single draw shows."""
+
+import numpy as np
+
+from sqpbackend.arrays import Array, Matrix
+from sqpbackend.oracle import Batch, Oracle
+
+DRAWS = 1024  # of which about a fifth fall within a corner's width
+_AFFORDABLE = 10**6  # operations of the objective, times the Hessian's entries in a column
+
+
+def expected_hessian(oracle: Oracle, x: Array, batch: Batch) -> Matrix:
+    """The objective's Hessian on `batch`, or on enough draws to show its kinks if it has any.
+
+    A whole table has no curvature but that of its rows.
+    """
+    if batch.exact or not _has_affordable_corners(oracle):
+        return oracle.hessian(x, batch)
+    return hessian_with_corners(oracle, x, batch if batch.count >= DRAWS else oracle.draw(DRAWS))
+
+
+def _has_affordable_corners(oracle: Oracle) -> bool:
+    """Rounding can make a dense Hessian of an empty one."""
+    functions = oracle.as_written
+    if oracle.deterministic or not oracle.kernel.has_kinks or functions.corners is None:
+        return False
+    rounded = functions.corners.rounded
+    work = rounded.hessian_entries / functions.model.n * oracle.kernel.operations
+    return work <= _AFFORDABLE or rounded.hessian_entries <= 2 * functions.hessian_entries
+
+
+def hessian_with_corners(oracle: Oracle, x: Array, batch: Batch) -> Matrix:
+    """With a kernel estimate of the kinks' density, widened to reach draws that lie far off."""
+    mean, deviation, _ = oracle.measure_corners(x, batch)
+    oracle.round_kinks(1.0, 0.25 * deviation + 1.2 * np.maximum(np.abs(mean) - 2.5 * deviation, 0))
+    try:
+        return oracle.hessian(x, batch)
+    finally:
+        oracle.round_kinks(0.0)
