@@ -4,6 +4,7 @@ CasADi passes over the whole graph once for each column of a dense Hessian. A lo
 terms, such as one for each pair of bodies, has a dense Hessian although each term's is tiny.
 """
 
+import contextlib
 import math
 
 import casadi as ca
@@ -13,6 +14,7 @@ from sqpbackend.evaluation import operands_of
 
 _WORTH_SPLITTING = 3 * 10**6  # nodes times passes: a few tenths of a second
 _FEW_PASSES = 20
+_SLOW_COLOURING = 50  # the symmetric mode's search grows with the cube of a column's length
 _PROBED_COLUMNS = 32
 _MOST_REPETITION = 2  # of the graph over all pieces, as when the terms share a simulation
 _SMALL_FACTOR = 50  # nodes
@@ -22,7 +24,8 @@ _SUMS = ca.OP_ADD, ca.OP_SUB
 def upper_hessian(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> ca.SX | None:
     """The upper triangle, in SX or MX as given. None if CasADi cannot form it."""
     try:
-        parts = [_upper_jacobian(each, x) for each in _split_gradient(scalar, gradient, x)]
+        gradients, passes = _split_gradient(scalar, gradient, x)
+        parts = [_upper_jacobian(each, x, passes) for each in gradients]
     except RuntimeError:
         return None
     while len(parts) > 1:  # in pairs, since each addition passes over both whole patterns
@@ -30,24 +33,26 @@ def upper_hessian(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> ca.SX | None:
     return parts[0]
 
 
-def _upper_jacobian(gradient: ca.SX, x: ca.SX) -> ca.SX:
-    try:
-        return ca.triu(ca.jacobian(gradient, x, {"symmetric": True}))
-    except RuntimeError:  # That mode refuses patterns that `if_else` or `sign` leave lopsided.
-        return ca.triu(ca.jacobian(gradient, x))
+def _upper_jacobian(gradient: ca.SX, x: ca.SX, passes: float) -> ca.SX:
+    if passes <= _SLOW_COLOURING:
+        # The symmetric mode refuses patterns that `if_else` or `sign` leave lopsided.
+        with contextlib.suppress(RuntimeError):
+            return ca.triu(ca.jacobian(gradient, x, {"symmetric": True}))
+    return ca.triu(ca.jacobian(gradient, x))
 
 
-def _split_gradient(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> list[ca.SX]:
-    """Parts that add up to `gradient`: only itself, unless they take far fewer passes."""
-    if not isinstance(x, ca.SX) or x.numel() <= _FEW_PASSES:
-        return [gradient]
-    passes = column_length(gradient, x)
-    if passes <= _FEW_PASSES or passes * ca.n_nodes(gradient) < _WORTH_SPLITTING:
-        return [gradient]
-    parts = [ca.gradient(piece, x) for piece in _pieces(scalar, x)]
-    if not parts or 2 * column_length(parts[len(parts) // 2], x) > passes:
-        return [gradient]
-    return parts
+def _split_gradient(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> tuple[list[ca.SX], float]:
+    """Parts that add up to `gradient`, and the passes that each takes.
+
+    The only part is itself, unless others take far fewer passes.
+    """
+    passes = column_length(gradient, x) if x.numel() > _FEW_PASSES else x.numel()
+    is_slow = isinstance(x, ca.SX) and passes > _FEW_PASSES
+    if is_slow and passes * ca.n_nodes(gradient) >= _WORTH_SPLITTING:
+        parts = [ca.gradient(piece, x) for piece in _pieces(scalar, x)]
+        if parts and 2 * (fewer := column_length(parts[len(parts) // 2], x)) <= passes:
+            return parts, fewer
+    return [gradient], passes
 
 
 def column_length(gradient: ca.SX, x: ca.SX) -> float:
@@ -61,7 +66,7 @@ def column_length(gradient: ca.SX, x: ca.SX) -> float:
     else:  # where a slice is not a symbol
         probed = ca.MX.sym("probed", len(columns))
         chosen = ca.Sparsity.triplet(x.numel(), len(columns), columns, range(len(columns)))
-        gradient = ca.substitute(gradient, x, ca.DM(chosen, 1) @ probed)
+        gradient = ca.substitute(gradient, x, x + ca.DM(chosen, 1) @ probed)
     return float(np.quantile(np.diff(ca.jacobian_sparsity(gradient, probed).colind()), 0.75))
 
 

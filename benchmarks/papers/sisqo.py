@@ -138,7 +138,7 @@ def _nonlinear_problems(campaign: Campaign) -> None:
     figure, axes = plt.subplots(2, len(problems), figsize=(9, 5), sharex=True, layout="constrained")
     for column, (name, size) in zip(axes.T, problems, strict=True):
         levels = {noise: [pairs[name, size, noise, s] for s in range(runs)] for noise in NOISES}
-        title = f"{name.upper()} of size {size:,}"
+        title = f"{name.upper()}, {3 * size if name == 'elec' else size:,} variables"
         print(f"{title}, means of {runs} runs")
         _print_means(levels)
         column[0].set_title(title)
@@ -161,6 +161,8 @@ def _print_means(levels: Mapping[float, Sequence[Pair]]) -> None:
         found = [_best(pair[side]) for pair in pairs]
         feasibility, stationarity, minres, steps = np.mean(found, axis=0)
         reached = f"{sum(m.reached for m in found)} of {len(found)}"
+        if not side and (cut := sum(m.minres >= MOST_MINRES and not m.reached for m in found)):
+            reached += f" ({cut} at the MINRES limit)"
         errors = f"{feasibility:.1e}", f"{stationarity:.1e}"
         rows.append([noise, variant, *errors, f"{minres:,.0f}", f"{steps:.1f}", reached])
     heading = ["noise", "variant", "feasibility", "stationarity", "MINRES", "steps", "reached both"]

@@ -197,7 +197,7 @@ def _logistic(campaign: Campaign, runs: int) -> None:
             mean = _mean_path(paths)[:, 0]
             panel.loglog(np.arange(1, mean.size + 1), mean, label=variant)
             rows[-1].append(f"{mean[-1]:.1e} ({np.median([len(p) - 1 for p in paths]):,.0f})")
-        panel.set(title=Path(table).stem, xlabel="iteration")
+        panel.set(title=Path(table).stem, xlabel="iteration + 1")
     figure.axes[0].set_ylabel("KKT residual")
     _save(figure, campaign.figures / "tr_sqp_storm_logistic.png")
     print(f"Logistic regression: mean final KKT residual (median iterations, at most {limit:,}).")

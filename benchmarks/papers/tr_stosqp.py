@@ -120,6 +120,7 @@ def _logistic_testbed(table: Path) -> tuple[Testbed, Array]:
 
 
 def _noisy_problems(campaign: Campaign, runs: int) -> None:
+    # The paper counts both BT9 and HS39, which are one problem.
     names = list(PROBLEMS) if campaign.full else ["maratos", "hs40", "hs78"]
     budget = campaign.iterations(100_000, 1000)
     setups = list(itertools.product(BETAS, HESSIANS))
@@ -163,7 +164,8 @@ def _logistic_regression(campaign: Campaign, runs: int) -> None:
         setup: _run_means([run for key, run in outcomes.items() if key[:2] == setup], runs)
         for setup in itertools.product(BETAS, HESSIANS)
     }
-    print(f"Median KKT residual of {', '.join(path.stem for path in tables)}; {epochs} epochs:")
+    names, most = ", ".join(path.stem for path in tables), campaign.most_iterations
+    print(f"Median KKT residual of {names}; {epochs} epochs{f' or {most} steps' if most else ''}:")
     print_table(
         ["beta", *HESSIANS],
         ([beta, *(f"{np.median(residuals[beta, h]):.1e}" for h in HESSIANS)] for beta in BETAS),

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.arrays import Array, Mask, Matrix
 from sqpbackend.diagnosis import explain_invalid
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel import Kernel, Summary
@@ -19,6 +20,15 @@ from sqpbackend.oracle.workers import Workers
 # A table costing fewer operations a pass is solved before the compiler would have started.
 _WORTH_COMPILING = 200_000
 _ONE_CALL = 256  # a batch this small is not worth cutting into pieces
+_CORNER_DRAWS = 1024
+
+
+class CornerMeasures(NamedTuple):
+    """Of the argument of each abs, min and max, over some draws."""
+
+    deviation: Array
+    is_crossed: Mask  # whether the draws fall on both sides of the corner
+    reach: Array  # its change over a typical step
 
 
 class Oracle:
@@ -55,22 +65,27 @@ class Oracle:
         return self.functions.gradient.kernel(self._compiled)
 
     def round_kinks(self, width: float, sizes: Array | None = None) -> None:
-        """From now on, round corner k of abs, min and max within width * sizes[k]; 0 undoes it."""
+        """From now on, round corner k of abs, min and max within width * sizes[k]; 0 undoes it.
+
+        A corner whose size is negative stays sharp.
+        """
         self.kink_width, self.functions, self._p = width, self.as_written, self._written_p
         if width:
             assert self.as_written.corners is not None and sizes is not None
             self.functions = self.as_written.corners.rounded
-            self._p = np.append(self._p, np.maximum(width * sizes, 1e-100))
+            widths = np.where(sizes < 0, -1.0, np.maximum(width * sizes, 1e-100))
+            self._p = np.append(self._p, widths)
 
-    def measure_corners(self, x: Array, batch: Batch) -> tuple[Array, Array, Array]:
-        """The mean and deviation of each corner's argument, and its change over a typical step."""
+    def measure_corners(self, x: Array, batch: Batch) -> CornerMeasures:
         assert self.as_written.corners is not None
         kernel = self.as_written.corners.measures.kernel(self._compiled)
-        draws = next(batch.loaded())[0][:_ONE_CALL]
+        draws = next(batch.loaded())[0][:_CORNER_DRAWS]
         found = kernel.bind(np.append(x, self._written_p)).summarize(draws, None, True)
-        assert found.squares is not None
-        mean, reach = np.split(np.nan_to_num(found.mean), 2)
-        return mean, np.sqrt(np.nan_to_num(found.squares[: mean.size]) / len(draws)), reach
+        assert found.squares is not None and found.low is not None and found.high is not None
+        count = found.mean.size // 2
+        deviation = np.sqrt(np.nan_to_num(found.squares[:count]) / len(draws))
+        is_crossed = (found.low[:count] < 0) & (found.high[:count] > 0)
+        return CornerMeasures(deviation, is_crossed, np.nan_to_num(found.mean[count:]))
 
     def draw(self, count: int) -> Batch:
         """Fresh independent draws, or the whole population if that is no larger."""

@@ -59,7 +59,7 @@ def _rounded(operation: int, operands: list[ca.SX], width: ca.SX) -> ca.SX:
     inner = ca.fmin(ca.fmax(gap, -width), width)
     size = inner * (2 * gap - inner) / (2 * width) + width / 2  # Huber's function
     if operation == ca.OP_FABS:
-        return size
+        return ca.if_else(ca.fabs(gap) < width, size, ca.fabs(gap))
     is_max = operation == ca.OP_FMAX
     blend = (first + operands[1] + (size if is_max else -size)) / 2
     return ca.if_else(ca.fabs(gap) < width, blend, ca.SX.binary(operation, *operands))

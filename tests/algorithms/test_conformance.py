@@ -61,6 +61,24 @@ def test_a_kink_in_every_draw(algorithm, build):
     assert problem.true_error(solution) <= problem.tol
 
 
+@pytest.mark.parametrize("size", [2, 40])
+@pytest.mark.parametrize("limit", [20, 1e20, np.inf])
+def test_a_steep_penalty_that_is_never_reached_changes_nothing(algorithm, size, limit):
+    y, eta = ca.SX.sym("y", size), ca.SX.sym("eta", size)
+    penalty = 1e6 * ca.fmax(0, y + eta - limit)
+    nlp = {"x": y, "xi": eta, "f": ca.sum1((y - 2) ** 2 + ca.fabs(y - 2 - eta) + penalty)}
+    solution, found = solve(algorithm, nlp, {}, max_iter=150, tol=0.05)
+    assert found["success"]
+    assert solution["x"].full() == pytest.approx(2, abs=0.025)
+
+
+def test_a_start_on_a_kink_that_all_draws_share(algorithm):
+    nlp = {"x": x, "xi": xi, "f": ca.sumsqr(x - 2) + ca.sum1(ca.fabs(xi * x))}
+    solution, found = solve(algorithm, nlp, {}, max_iter=150)
+    assert found["success"]
+    assert solution["x"].full() == pytest.approx(2 - 0.125 * np.sqrt(2 / np.pi), abs=5e-3)
+
+
 def test_a_table_is_judged_whole(algorithm):
     table = np.random.default_rng(0).normal(0, 0.25, (300, 3))
     total = ca.sum2(ca.Function("f", [x, xi], [NOISY["f"]])(x, table.T)) / len(table)

@@ -68,13 +68,23 @@ def eager(monkeypatch):
 def test_the_hessian_matches_differences_of_the_gradient(name, eager):
     scalar = (SPLIT | WHOLE)[name]()
     gradient = ca.gradient(scalar, X)
-    assert (len(symbolic_hessian._split_gradient(scalar, gradient, X)) > 1) == (name in SPLIT)
+    assert (len(symbolic_hessian._split_gradient(scalar, gradient, X)[0]) > 1) == (name in SPLIT)
     x = np.random.default_rng(1).standard_normal(SIZE)
     slope = ca.Function("slope", [X, P], [gradient])
     moves = 1e-6 * np.eye(SIZE)
     expected = (slope(x[:, None] + moves, 0.7) - slope(x[:, None] - moves, 0.7)).full() / 2e-6
     found = ca.Function("upper", [X, P], [upper_hessian(scalar, gradient, X)])(x, 0.7).full()
     assert found == pytest.approx(np.triu(expected), abs=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+def test_a_full_hessian_is_seen_to_be_full_and_has_its_closed_form(kind):
+    x, at = kind.sym("x", 70), np.linspace(-1, 2, 70)
+    scalar = ca.sumsqr(x) ** 2
+    gradient = ca.gradient(scalar, x)
+    assert symbolic_hessian.column_length(gradient, x) == 70
+    found = ca.Function("upper", [x], [upper_hessian(scalar, gradient, x)])(at).full()
+    assert found == pytest.approx(np.triu(8 * np.outer(at, at) + 4 * (at @ at) * np.eye(70)))
 
 
 def test_a_model_with_a_row_and_a_term_for_each_pair_is_solved_as_ipopt_solves_it(eager):

@@ -15,8 +15,8 @@ from sqpbackend.settings import one_of
 
 HESSIAN_MODELS = one_of("identity", "sr1", "estimated", "averaged")
 WHEN_UNSET = (
-    "Unset: `estimated`; but `sr1` if the model has no second derivatives, and `identity` if they "
-    "are dense in over 1,000 variables and must be sampled."
+    "Unset: `estimated`; but `sr1` if the model has no second derivatives, and `identity` if the "
+    "objective is random and its Hessian dense in over 1,000 variables."
 )
 _SR1_VARIABLES = 5000
 
@@ -31,7 +31,7 @@ class HessianModel(ABC):
 
 
 def best_available(task: Task) -> str:
-    """The estimated model, if CasADi can form second derivatives and they can be sampled."""
+    """The model that `WHEN_UNSET` describes."""
     if not task.oracle.deterministic and task.oracle.functions.has_huge_hessian:
         return "identity"
     exists = task.problem.has_constraint_hessian and task.oracle.functions.hessian is not None

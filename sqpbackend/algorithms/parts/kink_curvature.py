@@ -3,6 +3,7 @@
 import numpy as np
 
 from sqpbackend.arrays import Array, Matrix
+from sqpbackend.linalg.matrices import entries
 from sqpbackend.oracle import Batch, Oracle
 
 DRAWS = 1024  # of which about a fifth fall within a corner's width
@@ -10,7 +11,7 @@ _AFFORDABLE = 10**6  # operations of the objective, times the Hessian's entries 
 
 
 def expected_hessian(oracle: Oracle, x: Array, batch: Batch) -> Matrix:
-    """The objective's Hessian on `batch`, or on enough draws to show its kinks if it has any.
+    """The objective's Hessian on `batch`. If it has kinks, a batch under `DRAWS` is replaced.
 
     A whole table has no curvature but that of its rows.
     """
@@ -30,10 +31,17 @@ def _has_affordable_corners(oracle: Oracle) -> bool:
 
 
 def hessian_with_corners(oracle: Oracle, x: Array, batch: Batch) -> Matrix:
-    """With a kernel estimate of the kinks' density, widened to reach draws that lie far off."""
-    mean, deviation, _ = oracle.measure_corners(x, batch)
-    oracle.round_kinks(1.0, 0.25 * deviation + 1.2 * np.maximum(np.abs(mean) - 2.5 * deviation, 0))
-    try:
-        return oracle.hessian(x, batch)
-    finally:
-        oracle.round_kinks(0.0)
+    """With a kernel estimate of the density of the draws at each corner that they straddle.
+
+    A corner that they do not cross adds no curvature, however steep it is.
+    """
+    corners = oracle.measure_corners(x, batch)
+    if corners.is_crossed.any():
+        oracle.round_kinks(1.0, np.where(corners.is_crossed, 0.25 * corners.deviation, -1.0))
+        try:
+            hessian = oracle.hessian(x, batch)
+        finally:
+            oracle.round_kinks(0.0)
+        if np.isfinite(entries(hessian)).all():  # which a corner at infinity spoils
+            return hessian
+    return oracle.hessian(x, batch)

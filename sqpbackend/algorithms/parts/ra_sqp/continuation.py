@@ -39,5 +39,5 @@ class Continuation:
 
     def _round(self, x: Array) -> None:
         oracle = self._task.oracle
-        _, _, reach = oracle.measure_corners(x, self._batch)
+        reach = oracle.measure_corners(x, self._batch).reach
         oracle.round_kinks(KINK_WIDTH / _SHRINK**self._levels_left, reach)
