@@ -32,7 +32,8 @@ CONTROL_SETTINGS = {
     "gradient_lipschitz": 1,
     "jacobian_lipschitz": 0,
 }
-MOST_MINRES = 200_000  # the paper has no limit; the largest mean in its tables is 158,825
+# MINRES iterations after which a run is cut off. The paper has no limit, but some runs never end.
+CONTROL_LIMIT, NONLINEAR_LIMIT = 1_000_000, 200_000
 
 
 class Measure(NamedTuple):
@@ -59,11 +60,11 @@ def control_run(name: str, noise: float, seed: int, grid: int, most_steps: int) 
     make, cells = (poisson_control, grid + 1) if name == "Poisson" else (neumann_control, grid)
     problem = make(grid, noise)
     bed = Testbed(replace(problem, nlp={**problem.nlp, "g": cells**2 * problem.nlp["g"]}))
-    return _compare(bed, bed, CONTROL_SETTINGS, seed, most_steps)
+    return _compare(bed, bed, CONTROL_SETTINGS, seed, most_steps, CONTROL_LIMIT)
 
 
 def nonlinear_run(name: str, size: int, noise: float, seed: int, most_steps: int) -> Pair:
-    return _compare(*_testbeds(name, size, noise), {}, seed, most_steps)
+    return _compare(*_testbeds(name, size, noise), {}, seed, most_steps, NONLINEAR_LIMIT)
 
 
 @lru_cache(maxsize=1)
@@ -78,7 +79,12 @@ def _testbeds(name: str, size: int, noise: float) -> tuple[Testbed, Testbed]:
 
 
 def _compare(
-    noisy: Testbed, truth: Testbed, settings: Mapping[str, Any], seed: int, most_steps: int
+    noisy: Testbed,
+    truth: Testbed,
+    settings: Mapping[str, Any],
+    seed: int,
+    most_steps: int,
+    most_minres: int,
 ) -> Pair:
     """Section 4.4: the exact variant gets as many MINRES iterations as the inexact one took."""
 
@@ -97,7 +103,7 @@ def _compare(
     seen = []
     for found in measures(False):
         seen.append(found)
-        if found.reached or found.minres >= MOST_MINRES:
+        if found.reached or found.minres >= most_minres:
             break
     return seen, list(itertools.takewhile(lambda m: m.minres <= seen[-1].minres, measures(True)))
 
@@ -115,7 +121,9 @@ def _control_problems(campaign: Campaign) -> None:
     pairs = campaign.map(control_run, keys, grid, campaign.iterations(20_000, 60))
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
     for axis, name in zip(axes, names, strict=True):
-        print(f"{name}, {grid} by {grid} grid, means of {runs} runs")
+        print(
+            f"{name}, {grid} by {grid} grid, means of {runs} runs; MINRES limit {CONTROL_LIMIT:,}"
+        )
         _print_means({noise: [pairs[name, noise, s] for s in range(runs)] for noise in NOISES})
         for variant, seen in zip(VARIANTS, pairs[name, NOISES[1], 0], strict=True):
             feasibility, _, minres, _ = np.transpose(seen)
@@ -139,7 +147,7 @@ def _nonlinear_problems(campaign: Campaign) -> None:
     for column, (name, size) in zip(axes.T, problems, strict=True):
         levels = {noise: [pairs[name, size, noise, s] for s in range(runs)] for noise in NOISES}
         title = f"{name.upper()}, {3 * size if name == 'elec' else size:,} variables"
-        print(f"{title}, means of {runs} runs")
+        print(f"{title}, means of {runs} runs; MINRES limit {NONLINEAR_LIMIT:,}")
         _print_means(levels)
         column[0].set_title(title)
         for axis, error in zip(column, ("feasibility", "stationarity"), strict=True):
@@ -161,8 +169,6 @@ def _print_means(levels: Mapping[float, Sequence[Pair]]) -> None:
         found = [_best(pair[side]) for pair in pairs]
         feasibility, stationarity, minres, steps = np.mean(found, axis=0)
         reached = f"{sum(m.reached for m in found)} of {len(found)}"
-        if not side and (cut := sum(m.minres >= MOST_MINRES and not m.reached for m in found)):
-            reached += f" ({cut} at the MINRES limit)"
         errors = f"{feasibility:.1e}", f"{stationarity:.1e}"
         rows.append([noise, variant, *errors, f"{minres:,.0f}", f"{steps:.1f}", reached])
     heading = ["noise", "variant", "feasibility", "stationarity", "MINRES", "steps", "reached both"]
