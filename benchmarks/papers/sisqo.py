@@ -143,7 +143,9 @@ def _nonlinear_problems(campaign: Campaign) -> None:
         problems, runs = [("lukvle1", 1000), ("elec", 25), ("elec", 125)], 5
     keys = [(*each, noise, s) for each in problems for noise in NOISES for s in range(runs)]
     pairs = campaign.map(nonlinear_run, keys, campaign.iterations(20_000, 600))
-    figure, axes = plt.subplots(2, len(problems), figsize=(9, 5), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(problems), figsize=(9, 5), sharex=True, sharey="row", layout="constrained"
+    )
     for column, (name, size) in zip(axes.T, problems, strict=True):
         levels = {noise: [pairs[name, size, noise, s] for s in range(runs)] for noise in NOISES}
         title = f"{name.upper()}, {3 * size if name == 'elec' else size:,} variables"
