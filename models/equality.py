@@ -100,3 +100,4 @@ def hs79() -> ReferenceProblem:
 PROBLEMS: dict[str, Callable[[], ReferenceProblem]] = {
     build.__name__: build for build in (bt4, bt5, bt8, bt9, maratos, hs39, hs40, hs42, hs78, hs79)
 }
+DISTINCT = {name: build for name, build in PROBLEMS.items() if name != "bt9"}  # which is hs39

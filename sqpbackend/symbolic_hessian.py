@@ -49,9 +49,10 @@ def _split_gradient(scalar: ca.SX, gradient: ca.SX, x: ca.SX) -> tuple[list[ca.S
     passes = column_length(gradient, x) if x.numel() > _FEW_PASSES else x.numel()
     is_slow = isinstance(x, ca.SX) and passes > _FEW_PASSES
     if is_slow and passes * ca.n_nodes(gradient) >= _WORTH_SPLITTING:
-        parts = [ca.gradient(piece, x) for piece in _pieces(scalar, x)]
-        if parts and 2 * (fewer := column_length(parts[len(parts) // 2], x)) <= passes:
-            return parts, fewer
+        pieces = _pieces(scalar, x)
+        fewer = column_length(ca.gradient(pieces[len(pieces) // 2], x), x) if pieces else passes
+        if 2 * fewer <= passes:
+            return [ca.gradient(piece, x) for piece in pieces], fewer
     return [gradient], passes
 
 

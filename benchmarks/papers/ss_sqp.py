@@ -25,7 +25,7 @@ from sqpbackend.linalg.projection import Projector
 from sqpbackend.status import Stop
 
 PROBLEMS = {
-    **{name: build for name, build in equality.PROBLEMS.items() if name != "bt9"},  # which is hs39
+    **equality.DISTINCT,
     "elec": partial(scalable.elec, 6),
     "lukvle1": partial(scalable.lukvle1, 10),
 }

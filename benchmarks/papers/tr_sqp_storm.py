@@ -29,7 +29,7 @@ VARIANTS: dict[str, dict[str, object]] = {
     **{name: {"hessian": name} for name in ("identity", "sr1", "estimated", "averaged")},
     SECOND: {"second_order": True},
 }
-PROBLEMS = [name for name in equality.PROBLEMS if name != "bt9"]  # which is hs39
+PROBLEMS = list(equality.DISTINCT)
 TARGET = 1e-4
 RUNS = 5
 

@@ -83,7 +83,7 @@ class TrSqpStorm(Algorithm[StormState]):
         super().__init__(task, settings)
         self.form = EqualityForm(task, scale_rows=settings.safeguards)
         name = self._hessian_name()
-        # Rounding would lend far-off corners a curvature that could hide a saddle.
+        # The test for saddles leaves out the curvature of kinks, so second-order steps do too.
         corners = settings.batches == "residual" and not settings.second_order
         self._hessians = hessian_model(name, self.form, _WINDOW, corners)
         self._uses_curvature = settings.safeguards and name in ("estimated", "averaged")

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.folding import Folding
-from sqpbackend.algorithms.parts.kink_curvature import expected_hessian
+from sqpbackend.algorithms.parts.kink_curvature import objective_hessian
 from sqpbackend.algorithms.parts.starting import invalid_number, pushed_inside
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, finite_part, row_sizes, scaled
@@ -114,16 +114,16 @@ class EqualityForm:
 
         With `corners`, it includes the curvature that averaging gives to kinks.
         """
-        problem, oracle, x = self._problem, self._oracle, self.original(z)
+        problem, x = self._problem, self.original(z)
         lam_g = self.original_multipliers(multipliers)
-        hessian = expected_hessian(oracle, x, batch) if corners else oracle.hessian(x, batch)
+        hessian = objective_hessian(self._oracle, x, batch, corners)
         if self.m:
             hessian = hessian + problem.constraint_hessian(x, lam_g)
         if self._is_plain:
             return finite_part(hessian)
         at, gradient = self._slope_at
         if at is not z:
-            gradient = oracle.gradient(x, batch).gradient
+            gradient = self._oracle.gradient(x, batch).gradient
         _, slope, bend = self._fold(z)
         pull = np.append(gradient + problem.jacobian(x).T @ lam_g, -multipliers[self._slack_rows])
         inner = scaled(hessian, slope[: problem.n], slope[: problem.n])

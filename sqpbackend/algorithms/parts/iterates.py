@@ -7,7 +7,7 @@ import numpy as np
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.parts.starting import invalid_number
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.matrices import diagonal, entries, row_sizes, scaled
 from sqpbackend.linalg.quadratic import QuadraticProgram, WorkingSet
@@ -64,8 +64,7 @@ class TrustRegion:
         return np.maximum(self._unit, np.abs(x))
 
     def violation(self, g: Array) -> float:
-        excess = self.row_weights * self._problem.excess(g)
-        return float(np.sqrt(excess @ excess))
+        return norm(self.row_weights * self._problem.excess(g))
 
     def resize(self, length: float, ratio: float) -> None:
         """After a step of `length` that delivered `ratio` of what it promised."""

@@ -10,12 +10,12 @@ DRAWS = 1024  # of which about a fifth fall within a corner's width
 _AFFORDABLE = 10**6  # operations of the objective, times the Hessian's entries in a column
 
 
-def expected_hessian(oracle: Oracle, x: Array, batch: Batch) -> Matrix:
-    """The objective's Hessian on `batch`. If it has kinks, a batch under `DRAWS` is replaced.
+def objective_hessian(oracle: Oracle, x: Array, batch: Batch, corners: bool) -> Matrix:
+    """On `batch`. With `corners` it includes that of any kinks, on at least `DRAWS` draws.
 
     A whole table has no curvature but that of its rows.
     """
-    if batch.exact or not _has_affordable_corners(oracle):
+    if not corners or batch.exact or not _has_affordable_corners(oracle):
         return oracle.hessian(x, batch)
     return hessian_with_corners(oracle, x, batch if batch.count >= DRAWS else oracle.draw(DRAWS))
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.algorithms.base import Task
-from sqpbackend.algorithms.parts.kink_curvature import expected_hessian
+from sqpbackend.algorithms.parts.kink_curvature import objective_hessian
 from sqpbackend.arrays import Array, Mask, Matrix, largest
 from sqpbackend.linalg.matrices import diagonal, entries, finite_part, row_sizes, scaled
 from sqpbackend.oracle import Batch, Estimate
@@ -108,8 +108,7 @@ class InequalityForm:
 
     def hessian(self, point: Point, batch: Batch, corners: bool = False) -> Matrix:
         """Of the Lagrangian. With `corners`, also the curvature that averaging gives to kinks."""
-        oracle, x = self._oracle, point.x
-        sampled = expected_hessian(oracle, x, batch) if corners else oracle.hessian(x, batch)
+        sampled = objective_hessian(self._oracle, point.x, batch, corners)
         of_objective = finite_part(scaled(self.objective_weight * sampled, self.units, self.units))
         return of_objective + self.row_hessian(point.x, point.multipliers)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.kkt import KktSystem
 from sqpbackend.linalg.matrices import is_dense
 from sqpbackend.linalg.projection import Projector
@@ -54,7 +54,7 @@ def newton_direction(
     solve = (_dense_solver if is_dense(projector.jacobian) else _sparse_solver)(hessian, projector)
     for _ in range(_MOST_SHIFTS):
         tangent = solve(shift, -pull)
-        length = math.nan if tangent is None else math.sqrt(tangent.dot(tangent))
+        length = math.nan if tangent is None else norm(tangent)
         if tangent is None or not math.isfinite(length):
             shift = max(5 * shift, 1e-10 * largest(hessian.diagonal()))
         elif length > reach:
