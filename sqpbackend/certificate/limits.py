@@ -13,6 +13,7 @@ class Limits:
     An interior point keeps a distance from every limit, at a `negligible` cost for each. Of such
     limits the firm ones count as met too. The others are not held, since they may nearly repeat a
     firm one, but keep their multipliers: those are `leaning`. `slack` is the cost of all these.
+    If it `leans`, a limit that is met goes on leaning when it is let go.
     """
 
     def __init__(
@@ -23,6 +24,7 @@ class Limits:
         reach: Array,
         multipliers: Array,
         negligible: float,
+        leans: bool,
     ) -> None:
         below, above = np.minimum(lower - values, 0.0), np.maximum(upper - values, 0.0)
         nearest, self._is_fixed = np.minimum(-below, above), lower == upper
@@ -31,13 +33,23 @@ class Limits:
         is_cheap = distance * np.where(force > 0, force, 1.0) <= negligible
         is_firm = is_cheap & (force > _FIRM * distance)
         reach = np.where(is_firm, np.maximum(reach, distance), reach)
-        self.leaning = multipliers * (is_cheap & (distance > reach))
-        counted = np.where(self.leaning != 0, distance, np.where(nearest <= reach, nearest, 0.0))
-        self.slack, self._multipliers = float(counted @ force), multipliers - self.leaning
+        self._of_cheap = multipliers * (is_cheap & (distance > reach))
+        counted = np.where(self._of_cheap != 0, distance, np.where(nearest <= reach, nearest, 0.0))
+        self.slack, self._multipliers = float(counted @ force), multipliers - self._of_cheap
         self._below, self._above = (
             np.where(self._is_fixed | (np.abs(move) <= reach), 0.0, move) for move in (below, above)
         )
         self._released = np.zeros(values.size, dtype=bool)
+        is_met = self.targets(np.sign(multipliers)) == 0
+        self._if_released = self._multipliers * (is_met & leans)
+
+    @property
+    def leaning(self) -> Array:
+        return self._of_cheap + self._if_released * self._released
+
+    @property
+    def release_count(self) -> int:
+        return int(np.count_nonzero(self._released))
 
     def first(self) -> np.ndarray:
         """Those whose multiplier outweighs their distance."""

@@ -1,7 +1,9 @@
 """The quadratic model behind a gap.
 
 - Wrong active set: a limit is held only while its multiplier clearly has the right sign. By weak
-  duality, the gain on such a face is at least that of the whole model.
+  duality, the gain on such a face is at least that of the whole model. Among sparse rows, a limit
+  that is let go keeps the multiplier it came with, for which that holds too. Twin limits share a
+  force in no certain way, and without it the step would run far through both.
 - Flat directions: curvature is added until noise at the tolerance moves no variable by more than
   its own size. A slope beyond that noise gets no such help.
 - Kinks: the Hessian is that of the expectation, as `curvature.py` measures it.
@@ -61,9 +63,10 @@ class LocalModel:
         reach = problem.row_tolerance(task.accuracy.constr_viol_tol) + _CANCELLED * np.abs(g)
         slopes = np.abs(self._jacobian.T @ lam_g + lam_x) * (problem.lbx < problem.ubx)
         negligible = _CANCELLED * largest(slopes * np.maximum(1.0, np.abs(x)))
-        self._rows = Limits(g, problem.lbg, problem.ubg, reach, lam_g, negligible)
+        leans = self._leans = not problem.dense and g.size > 0
+        self._rows = Limits(g, problem.lbg, problem.ubg, reach, lam_g, negligible, leans)
         self._bounds = Limits(
-            x, problem.lbx, problem.ubx, _ON_BOUND * self._size, lam_x, negligible
+            x, problem.lbx, problem.ubx, _ON_BOUND * self._size, lam_x, negligible, leans
         )
         self._last: tuple[WorkingSet, Face | ProbedFace] | None = None
         self.bend: Bend | None = None  # the most negative curvature on the last face
@@ -89,33 +92,48 @@ class LocalModel:
         # An entry that varies only on rare draws may not have varied in these.
         scatter = np.where(scatter.any(axis=0), scatter[:most], spread.deviation)
         errors, scatter = student * errors, NOISE_TOLERANCE * scatter
-        residual = estimate.gradient + self._jacobian.T @ self._lam_g + self._bounds.leaning
         terms = np.abs(estimate.gradient) + abs(self._jacobian).T @ np.abs(self._lam_g)
-        residual[np.abs(residual) <= _CANCELLED * terms] = 0.0
         working = WorkingSet(self._rows.first(), self._bounds.first())
+        found, slope = UNKNOWN, estimate.gradient + self._jacobian.T @ self._lam_g
         for _ in range(_EXCHANGES):
+            residual = slope + self._bounds.leaning
+            residual[np.abs(residual) <= _CANCELLED * terms] = 0.0
             face = self._face(working, residual, scatter)
             steps = self._damped(face, working, residual, scatter, terms)
             if steps is None:
-                return UNKNOWN
-            straying, changes = self._solve(face, errors)
-            revised = self._revised(working, residual, steps, errors, straying, changes)
-            if not exchanges or revised == working:
                 break
+            straying, changes = self._solve(face, errors)
+            released = self._release_count
+            revised = self._revised(working, residual, steps, errors, straying, changes)
+            is_final = not exchanges or revised == working
+            # Holding what the step crosses only tightens the bound, and sparse factors are dear.
+            if self._leans and not is_final and self._release_count > released:
+                is_held = working.rows != 0, working.variables != 0
+                revised = WorkingSet(revised.rows * is_held[0], revised.variables * is_held[1])
+            elif self._leans or is_final:
+                gain, unseen = self._gain(steps, residual, terms)
+                tolerance, fast = tolerated_gains(scatter, steps.spreading, spread, guard)
+                slow, rounding = noise_gains(errors, straying)[1], self._rounding(estimate, working)
+                gap = Gap(*map(float, (gain, slow, fast, tolerance + rounding, rounding, unseen)))
+                if is_final or gap.bound <= gap.tolerance:
+                    return gap
+                found = gap if gap.bound < found.bound else found
             working = revised
-        else:
-            return UNKNOWN
+        return found
+
+    @property
+    def _release_count(self) -> int:
+        return self._rows.release_count + self._bounds.release_count
+
+    def _gain(self, steps: _Steps, residual: Array, terms: Array) -> tuple[float, float]:
+        """What the step gains, and what the model leaves out."""
         step = steps.step
         curved = -residual if self._product else self._hessian @ step + steps.added * step
         lam_g = self._lam_g - self._rows.leaning
         gain = abs(lam_g @ (self._jacobian @ step) - step @ (residual + 0.5 * curved))
         gain += self._hidden_by_damping(steps, terms)
-        tolerance, fast = tolerated_gains(scatter, steps.spreading, spread, guard)
         slack = self._rows.slack + self._bounds.slack
-        unseen = slack + 0.5 * largest(steps.added * self._size**2) * steps.is_flat
-        rounding = self._rounding(estimate, working)
-        slow = noise_gains(errors, straying)[1]
-        return Gap(*map(float, (gain, slow, fast, tolerance + rounding, rounding, unseen)))
+        return gain, slack + 0.5 * largest(steps.added * self._size**2) * steps.is_flat
 
     def _face(self, working: WorkingSet, residual: Array, scatter: Array) -> Face | ProbedFace:
         if self._last is None or self._last[0] != working:

@@ -118,3 +118,18 @@ def test_a_unit_that_is_far_too_small_hides_nothing(monkeypatch, curvature):
     monkeypatch.setattr(working_units, "measure_units", lambda problem, oracle: wrong)
     f = (x[0] - xi[0]) ** 2 + curvature * x[1] ** 2 - (1 + xi[1]) * x[1]
     assert not judged({"x": x, "xi": xi, "f": f}, stats.norm(), x0=0, ubx=5)["success"]
+
+
+@pytest.mark.parametrize("coupling", [1e-6, 1e-4])
+def test_twin_bounds_that_share_a_force_are_certified(coupling):
+    first, second, between, noise = (ca.SX.sym(name, 120) for name in "abcd")
+    mean = ca.sum1(between**2 / 2 - 0.1 * (first + second))
+    nlp = {"x": ca.vertcat(first, second, between), "g": first - second - coupling * between}
+    options = {"distribution": stats.norm(), "print_level": 0, "max_samples": 10**6}
+    noisy = {**nlp, "xi": noise, "f": mean + ca.dot(noise, between)}
+    solver = sqpbackend.nlpsol("S", "stosqp", noisy, options)
+    found = solver(lbg=0, ubg=0, lbx=np.repeat([0, 0, -9], 120), ubx=np.repeat([1, 1, 9], 120))
+    assert solver.stats()["success"]
+    assert (
+        float(ca.evalf(ca.substitute(mean, nlp["x"], found["x"]))) + 24 <= solver.stats()["f_gap"]
+    )
