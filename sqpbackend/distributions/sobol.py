@@ -5,7 +5,7 @@ it. With the digits stored in reverse, integer addition and multiplication have 
 carries only travel upwards (the idea is Laine and Karras's). Means over such a scramble are close
 to normal, which those over SciPy's linear scramble are not, and a t-interval needs them to be.
 
-Arrays here have one row per dimension, so that NumPy's inner loops are long.
+Without native code, arrays have one row per dimension, so that NumPy's inner loops are long.
 """
 
 import sys
@@ -19,12 +19,11 @@ from scipy.stats import qmc
 from sqpbackend.arrays import Array
 from sqpbackend.distributions.tables import chunk_rows
 from sqpbackend.kernel.cache import Cache, Pack
-from sqpbackend.kernel.draws import scrambled
+from sqpbackend.kernel.draws import LANES, ROUNDS, scrambled
 
 Words = NDArray[np.uint32]
 
 DIGITS = 32
-_ROUNDS = 3
 _KEPT_DIMENSIONS = 256
 _CACHED_VALUES = 2**15  # scrambled at a time, so that the many passes stay in the cache
 _SWAPS = [
@@ -35,7 +34,7 @@ _SWAPS = [
 
 def scramble_keys(bits: np.random.BitGenerator, width: int) -> Words:
     """The random words that define one scramble: (rounds + 1, 2, width, 1)."""
-    keys = bits.random_raw((_ROUNDS + 1) * width).view(np.uint32).reshape(-1, 2, width, 1)
+    keys = bits.random_raw((ROUNDS + 1) * width).view(np.uint32).reshape(-1, 2, width, 1)
     keys[:, 1] &= np.uint32(0xFFFFFFFE)  # x ^ (x * even) is a nested permutation
     return keys
 
@@ -43,18 +42,19 @@ def scramble_keys(bits: np.random.BitGenerator, width: int) -> Words:
 def scrambled_points(keys: Words, index: int, count: int) -> Array:
     """The first `count` points of chunk `index`, as (count, width) inside the open unit cube."""
     width = keys.shape[2]
-    first_chunk, first_point = _first_chunk(width), _point(width, index * chunk_rows(width))
-    rounds = keys[:-1].reshape(2 * _ROUNDS, width).T
-    native = scrambled(first_chunk, np.hstack((first_point, rounds, keys[-1, 0] >> 12)), count)
+    first_point = _point(width, index * chunk_rows(width))
+    rows = keys.reshape(-1, width)[:-1].copy()
+    rows[-1] >>= 12
+    native = scrambled(_directions_by_digit(width), first_point[:, 0], rows, count)
     if native is not None:  # the same bits, sooner
-        return native.T
+        return native
     # Twenty more random digits and a final 1 carry the tails beyond 2**-32, and exclude 0 and 1.
     offsets = ((keys[-1, 0] >> 12) + 0.5) * 2.0**-52
     points = np.empty((width, count))
     step = _CACHED_VALUES // max(count, 1)
     for start in range(0, width, step):
         part = slice(start, start + step)
-        words = first_chunk[part, :count] ^ first_point[part]
+        words = _first_chunk(width)[part, :count] ^ first_point[part]
         _scramble(words, keys[:-1, :, part])
         np.multiply(_reverse_digits(words), 2.0**-DIGITS, out=points[part])
         points[part] += offsets[part]
@@ -95,6 +95,13 @@ def _directions(width: int) -> Words:
 
 
 @lru_cache(maxsize=8)
+def _directions_by_digit(width: int) -> Words:
+    directions = np.zeros((DIGITS, width + -width % LANES), np.uint32)
+    directions[:, :width] = _directions(width).T
+    return directions
+
+
+@lru_cache(maxsize=8)
 def _first_chunk(width: int) -> Words:
     """Unscrambled and reversed, in Gray-code order. Any other chunk is this xor its first point."""
     words = np.zeros((width, 1), np.uint32)
@@ -106,6 +113,8 @@ def _first_chunk(width: int) -> Words:
 def _point(width: int, number: int) -> Words:
     if number >> DIGITS:
         raise IndexError(f"one Sobol scramble holds 2**{DIGITS} points")
+    if not number:
+        return np.zeros((width, 1), np.uint32)
     gray = number ^ (number >> 1)
     digits = [digit for digit in range(gray.bit_length()) if gray >> digit & 1]
     return np.bitwise_xor.reduce(_directions(width)[:, digits], axis=1, keepdims=True)

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
+from sqpbackend.kernel.merging import merged
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
 from sqpbackend.symbolic.graphs import holds_assertion, operations_in
 
@@ -37,7 +38,7 @@ def analyse(function: ca.Function) -> Analysis:
         return _analyse_opaque(function, "an operation that cannot be expanded")
     if expanded.find_functions(0):
         return _analyse_opaque(expanded, "a call of another function")
-    graph = read_graph(expanded)
+    graph = merged(read_graph(expanded))
     measures = graph.operations_per_draw(), graph.has_kinks()
     if not np.isin(graph.operation, SUPPORTED).all():
         return Analysis(*measures, obstacle="an operation without vector code")

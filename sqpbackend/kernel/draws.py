@@ -9,6 +9,7 @@ from sqpbackend.kernel import elementary, native
 from sqpbackend.kernel.ir import Writer
 
 LANES = 8
+ROUNDS = 3  # of the scramble
 # Wichura's algorithm AS 241: a numerator and a denominator for each region, in rising order.
 # fmt: off
 _CENTRE = (
@@ -50,20 +51,24 @@ def normal_quantiles(uniforms: Array) -> Array:
     return uniforms
 
 
-def scrambled(words: NDArray[np.uint32], keys: NDArray[np.uint32], count: int) -> Array | None:
-    """Points in the unit cube from the first `count` columns of `words`, a row for each dimension.
+def scrambled(
+    directions: NDArray[np.uint32], first: NDArray[np.uint32], keys: NDArray[np.uint32], count: int
+) -> Array | None:
+    """`count` points of the unit cube in Gray-code order from the word `first`, one row each.
 
-    A row of `keys` is a word to xor, an addend and a factor for each round, and 20 final digits.
-    None where there is no native code for the case.
+    The arrays have a column for each dimension, and `directions` more up to a multiple of `LANES`.
+    The rows of `keys` are an addend and a factor for each round, then 20 final digits.
+    None where there is no native code.
     """
-    processor = native.host()
-    if processor is None or count % LANES or not 0 < count <= words.shape[1] or not len(words):
+    processor, width = native.host(), len(first)
+    if processor is None or not count * width:
         return None
-    words, keys = np.ascontiguousarray(words), np.ascontiguousarray(keys)
-    points = np.empty((len(words), count))
-    run = processor.routine(_scramble, keys.shape[1] // 2 - 1)
-    run(points.ctypes.data, words.ctypes.data, keys.ctypes.data, count, *words.shape)
-    return points
+    state = np.zeros((1 + len(keys), directions.shape[1]), np.uint32)
+    state[0, :width], state[1:, :width] = first, keys
+    points = np.empty(count * width + LANES)  # each row's last vector runs into the next row
+    run = processor.routine(_scramble)
+    run(points.ctypes.data, directions.ctypes.data, state.ctypes.data, count, width, state.shape[1])
+    return points[:-LANES].reshape(count, width)
 
 
 def _quantiles(code: Writer) -> None:
@@ -97,31 +102,36 @@ def _quantiles(code: Writer) -> None:
         code.store(code.intrinsic("copysign", mended, q), address)
 
 
-def _scramble(code: Writer, rounds: int) -> None:
-    """`j` rows of `i` points at `a`, from rows of `k` words at `b` and from the keys at `c`."""
-    kind, key_count = f"<{LANES} x i32>", 2 * rounds + 2
+def _scramble(code: Writer) -> None:
+    """`i` rows of `j` values at `a`, from directions at `b` and a state at `c`, in rows of `k`."""
+    kind = f"<{LANES} x i32>"
     code.declarations.add(f"declare {kind} @llvm.bitreverse.v{LANES}i32({kind})")
+    code.declarations.add("declare i64 @llvm.cttz.i64(i64, i1)")
 
-    def word_at(base: str, row: str, length: str | int, column: str | int) -> str:
-        offset = code.let(f"add i64 {code.let(f'mul i64 {row}, {length}')}, {column}")
+    def place(base: str, row: str | int, column: str) -> str:
+        offset = code.let(f"add i64 {code.let(f'mul i64 {row}, %k')}, {column}")
         return code.let(f"getelementptr i32, ptr {base}, i64 {offset}")
+
+    def words(base: str, row: str | int, column: str) -> str:
+        return code.let(f"load {kind}, ptr {place(base, row, column)}, align 4")
 
     def as_reals(words: str) -> str:
         return code.let(f"uitofp {kind} {words} to {code.typed()}")
 
-    with code.width(LANES), code.loop("%j") as row:
-        keys = [
-            code.broadcast(code.let(f"load i32, ptr {word_at('%c', row, key_count, at)}"), "i32")
-            for at in range(key_count)
-        ]
-        offset = code.multiply(code.add(as_reals(keys[-1]), 0.5), 2.0**-52)
-        target = code.address("%a", code.let(f"mul i64 {row}, %i"))
-        with code.loop("%i", LANES) as start:
-            word = code.let(f"load {kind}, ptr {word_at('%b', row, '%k', start)}, align 4")
-            word = code.let(f"xor {kind} {word}, {keys[0]}")
-            for addend, factor in zip(keys[1:-1:2], keys[2::2], strict=True):
+    with code.width(LANES), code.loop("%i") as number:
+        digit = code.let(f"call i64 @llvm.cttz.i64(i64 {code.let(f'add i64 {number}, 1')}, i1 1)")
+        target = code.address("%a", code.let(f"mul i64 {number}, %j"))
+        with code.loop("%j", LANES) as start:
+            word, *keys, final = (words("%c", row, start) for row in range(2 * ROUNDS + 2))
+            following = code.let(f"xor {kind} {word}, {words('%b', digit, start)}")
+            code.do(f"store {kind} {following}, ptr {place('%c', 0, start)}, align 4")
+            for addend, factor in zip(keys[::2], keys[1::2], strict=True):
                 word = code.let(f"add {kind} {word}, {addend}")
                 word = code.let(f"xor {kind} {word}, {code.let(f'mul {kind} {word}, {factor}')}")
             word = code.let(f"call {kind} @llvm.bitreverse.v{LANES}i32({kind} {word})")
+            offset = code.multiply(code.add(as_reals(final), 0.5), 2.0**-52)
             point = code.multiply_add(as_reals(word), 2.0**-32, offset)
             code.store(point, code.address(target, start))
+
+
+ROUTINES = [(_quantiles,), (_scramble,)]

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from sqpbackend.arrays import Array, Mask
-from sqpbackend.kernel.operations import BINARY, NON_SMOOTH
+from sqpbackend.kernel.operations import BINARY, NON_SMOOTH, TAME
 
 Indices = NDArray[np.int64]
 Records = NDArray[np.int32]  # a row per instruction: operation, target, left, right
@@ -45,6 +45,11 @@ class Graph:
         is_hinge &= is_zero[self.left] | is_zero[self.right]
         readers = kinks[self.left] | kinks[self.right]
         return bool(is_hinge[kinks].all() and (self.operation[readers] == ca.OP_SQ).all())
+
+    def grows_polynomially(self) -> bool:
+        """Whether some polynomial in the draw bounds every output."""
+        is_scaling = (self.operation == ca.OP_DIV) & ~self.varying[self.right]
+        return bool(np.isin(self.operation[self.varying & ~is_scaling], TAME).all())
 
     def _kinks(self) -> Mask:
         suspects = self.varying & np.isin(self.operation, NON_SMOOTH)
@@ -98,9 +103,9 @@ def _decode_records(function: ca.Function) -> Records | None:
     held against its public interface. None if they differ.
     """
     count = function.n_instructions()
-    if count < 200:
+    if count < 50:
         return None
-    sample = np.linspace(0, count - 1, 40).astype(int)
+    sample = np.linspace(0, count - 1, 12).astype(int)
     expected = _query_records(function, sample.tolist())
     last = "".join(chr(97 + (byte & 15)) + chr(97 + (byte >> 4)) for byte in expected[-1].tobytes())
     text = function.serialize()

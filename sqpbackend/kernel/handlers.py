@@ -1,5 +1,7 @@
 """The handlers that compute. Each writes a function's body and returns the new accumulator."""
 
+import casadi as ca
+
 from sqpbackend.kernel.ir import Writer
 from sqpbackend.kernel.machine import (
     ALIGNMENT,
@@ -16,6 +18,7 @@ from sqpbackend.kernel.machine import (
 from sqpbackend.kernel.operations import BINARY, INLINE, POLYNOMIAL, scalar_formula
 
 POLYNOMIAL_LANES = 8  # enough independent work to hide latency, few enough to stay in registers
+PASSING = ca.OP_ADD, ca.OP_SUB, ca.OP_MUL  # so frequent that a second handler pays
 TILE_ROWS = 4
 CACHE_LINE = 8  # in doubles
 PREFETCHED = 8 * CACHE_LINE
@@ -45,6 +48,11 @@ def on_draws(code: Writer, operation: int, left: int, right: int) -> str:
             operands = operand(code, "left", left, lane), operand(code, "right", right, lane)
             code.store(scalar_formula(code, operation, *operands), code.address(target, lane))
     return "poison"
+
+
+def in_passing(code: Writer, operation: int, left: int, right: int) -> str:
+    """An inline operation whose result only the next instruction reads, so it is not stored."""
+    return INLINE[operation](code, operand(code, "left", left), operand(code, "right", right))
 
 
 def _by_polynomial(code: Writer, operation: int, left: int, right: int) -> None:

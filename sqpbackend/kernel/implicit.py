@@ -26,6 +26,10 @@ class ImplicitKernel(Kernel):
         return ImplicitKernel, (self._function, self._draw_size, self._output_size, self._blocks)
 
     @built_once
+    def grows_polynomially(self) -> bool:
+        return False
+
+    @built_once
     def operations(self) -> int:
         solving = [
             b.elimination.work + 3 * b.elimination.slots

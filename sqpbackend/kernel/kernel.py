@@ -69,6 +69,12 @@ class Kernel:
         return graph is not None and graph.has_only_squared_hinges()
 
     @built_once
+    def grows_polynomially(self) -> bool:
+        """In the draw; False where that is not known."""
+        graph = self._analysis.graph
+        return graph is not None and graph.grows_polynomially()
+
+    @built_once
     def wants_primer(self) -> bool:
         """Whether results would depend on which draw a thread or process happened to see first."""
         return self._primer is None and remembers_first_call(self._function)

@@ -54,8 +54,8 @@ class Processor:
         self._engine: Any = None
         self._lock = threading.Lock()
         self._loaded: set[str] = set()
-        versions = llvmlite.__version__, llvm.llvm_version_info
-        self._cache = Cache(repr((triple, name, features, _OPTIMISATION, versions)))
+        self._prepared: list[Pack] = []
+        self._cache = _cache_for(triple, name, features)
         self.run: Callable[..., None]  # exists once any handler does
 
     def addresses(self, handlers: Sequence[Handler]) -> list[int]:
@@ -73,11 +73,14 @@ class Processor:
             return self._routines[routine]
         with self._lock:
             if routine not in self._routines:
-                code = Writer(1)
-                routine[0](code, *routine[1:])
-                source = _source(_name(routine), "void", _ROUTINE_PARAMETERS, code)
-                self._routines[routine] = _ROUTINE(*self._made([source]))
+                self._routines[routine] = _ROUTINE(*self._made([_routine_source(routine)]))
             return self._routines[routine]
+
+    def prepare(self, handlers: Sequence[Handler], routines: Sequence[Handler]) -> None:
+        """Compile these for later. They are loaded and cached when one of them is needed."""
+        with self._lock:
+            sources = self.sources(handlers, with_entry=not self._prepared)
+            self._prepared.append(self._compiled([*sources, *map(_routine_source, routines)]))
 
     def _provide(self, handlers: list[Handler]) -> None:
         is_first = not self._addresses
@@ -89,19 +92,24 @@ class Processor:
     def _made(self, sources: list[Source]) -> list[int]:
         """Their addresses."""
         wanted = {source.symbol for source in sources} - self._loaded
-        packs = self._cache.packs() if wanted else []
+        packs = [*self._cache.packs(), *self._prepared] if wanted else []
         while packs and wanted:
             best = max(packs, key=lambda pack: len(pack.symbols & wanted))
             if best.symbols.isdisjoint(wanted):
                 break
             self._load(best)
+            if best in self._prepared:
+                self._cache.add(best)
             wanted -= best.symbols
         if wanted:
-            module = self.module([source for source in sources if source.symbol in wanted])
-            pack = Pack(frozenset(wanted), self.machine.emit_object(module))
+            pack = self._compiled([source for source in sources if source.symbol in wanted])
             self._load(pack)
             self._cache.add(pack)
         return [self._engine.get_function_address(source.symbol) for source in sources]
+
+    def _compiled(self, sources: list[Source]) -> Pack:
+        symbols = frozenset(source.symbol for source in sources)
+        return Pack(symbols, self.machine.emit_object(self.module(sources)))
 
     def _load(self, pack: Pack) -> None:
         if self._engine is None:
@@ -187,6 +195,12 @@ def _source(name: str, kind: str, parameters: str, code: Writer) -> Source:
     return Source(symbol, code.declarations, f"define {kind} @{symbol}{rest}")
 
 
+def _routine_source(routine: Handler) -> Source:
+    code = Writer(1)
+    routine[0](code, *routine[1:])
+    return _source(_name(routine), "void", _ROUTINE_PARAMETERS, code)
+
+
 def _name(handler: Handler) -> str:
     return "stop" if handler == STOP else ".".join([handler[0].__name__, *map(str, handler[1:])])
 
@@ -205,8 +219,22 @@ def new_host() -> Processor | None:
         return None
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    return Processor(*_host_kind())
+
+
+def has_cached_code() -> bool:
+    """For this machine."""
+    return bool(_cache_for(*_host_kind()).packs())
+
+
+def _cache_for(triple: str, name: str, features: str) -> Cache:
+    versions = llvmlite.__version__, llvm.llvm_version_info
+    return Cache(repr((triple, name, features, _OPTIMISATION, versions)))
+
+
+def _host_kind() -> tuple[str, str, str]:
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # not every system reports them; the processor's name then decides
         features = ""
-    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features

@@ -145,6 +145,13 @@ NON_SMOOTH = list(
         "fmin fmax norm1 norminf mmin mmax find low"
     )
 )
+# Those that a polynomial in their operands bounds.
+TAME = list(
+    _operations(
+        "input output assign add sub mul neg sq twice sqrt fabs floor ceil copysign sign fmin fmax "
+        "lt le eq ne not and or if_else_zero sin cos tanh atan atan2 erf asinh hypot"
+    )
+)
 
 
 def scalar_formula(code: Writer, operation: int, a: str, b: str) -> str:

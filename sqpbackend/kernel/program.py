@@ -190,12 +190,17 @@ def _choose_handlers(
     swap = np.isin(operation, [ca.OP_ADD, ca.OP_MUL]) & (place(left) > place(right))
     left, right = np.where(swap, right, left), np.where(swap, left, right)  # fewer handlers
 
-    shape = (SINE_AND_COSINE + 1, 3, 3)
-    variants = (operation, place(left), place(right))
+    is_stored = np.zeros(len(graph.operation), dtype=bool)
+    for operands in left, right:
+        is_stored[operands[operands != in_accumulator]] = True
+    passes = np.isin(operation, handlers.PASSING) & ~is_stored[nodes]
+
+    shape = (2, SINE_AND_COSINE + 1, 3, 3)
+    variants = (passes, operation, place(left), place(right))
     codes, choice = _distinct(np.ravel_multi_index(variants, shape))
     used: list[Handler] = []
     for code in codes:
-        variant = [int(index) for index in np.unravel_index(code, shape)]
-        is_output = variant[0] == ca.OP_OUTPUT
-        used.append((OUTPUT, variant[1]) if is_output else (handlers.on_draws, *variant))
+        is_passing, *variant = (int(index) for index in np.unravel_index(code, shape))
+        computing = handlers.in_passing if is_passing else handlers.on_draws
+        used.append((OUTPUT, variant[1]) if variant[0] == ca.OP_OUTPUT else (computing, *variant))
     return left, right, used, choice

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from sqpbackend.kernel.graph import Graph, Indices
+from sqpbackend.kernel.merging import reused_slots
 
 
 class Schedule:
@@ -44,19 +45,7 @@ class Schedule:
             np.maximum.at(last_use, operands, until)
         for block, needed in enumerate(needs):
             last_use[needed] = np.maximum(last_use[needed], self._starts[2 * block + 2])
-        ends = np.maximum(last_use[nodes], np.arange(nodes.size) + 1)
-        ending = np.argsort(ends, kind="stable")
-        ended = np.searchsorted(ends[ending], np.arange(nodes.size), side="right").tolist()
-        leavers, free, freed, taken = ending.tolist(), [], 0, 0
-        slots: list[int] = []
-        for limit in ended:
-            while freed < limit:
-                free.append(slots[leavers[freed]])
-                freed += 1
-            if not free:
-                free.append(taken)
-                taken += 1
-            slots.append(free.pop())
+        slots, taken = reused_slots(last_use[nodes])
         by_node = np.zeros(count, dtype=np.int64)
         by_node[nodes] = slots
         return by_node, taken

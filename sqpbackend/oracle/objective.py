@@ -23,8 +23,6 @@ from sqpbackend.symbolic.hessian import (
     second_derivatives,
 )
 
-# Beyond this many operations, looking for repeated ones takes longer than it is likely to save.
-_WORTH_MERGING = 20_000
 _LISTED_COLUMN = 500
 _HUGE_HESSIAN = 10**6  # entries
 _MOST_PRODUCTS = 10**9  # operations times variables times draws: about a second for each Hessian
@@ -235,9 +233,7 @@ class ObjectiveFunctions:
 
     def _function(self, name: str, column: ca.SX) -> DrawFunction:
         inputs = [ca.vertcat(self._x, self._p), self._xi]
-        is_small = self.model.objective.n_instructions() < _WORTH_MERGING
-        merge = self.is_scalar_graph and self.model.random_count > 0 and is_small
-        return DrawFunction(ca.Function(name, inputs, [column], {"cse": merge}), inputs[0], column)
+        return DrawFunction(ca.Function(name, inputs, [column]), inputs[0], column)
 
 
 class Braces(NamedTuple):

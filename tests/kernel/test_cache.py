@@ -2,6 +2,7 @@
 
 import os
 import stat
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 from sqpbackend.distributions import sobol
-from sqpbackend.kernel import Kernel, cache, native, operations
+from sqpbackend.kernel import Kernel, cache, head_start, native, operations
 from sqpbackend.kernel.cache import Cache, Pack
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="no cache on this system")
@@ -181,3 +182,23 @@ def test_sobol_directions_are_kept_too(folder, monkeypatch):
     sobol._directions.cache_clear()
     monkeypatch.setattr(sobol.qmc, "Sobol", None)
     np.testing.assert_array_equal(sobol._directions(7), expected)
+
+
+def test_a_head_start_serves_a_common_model_and_is_stored_only_once_used(folder, monkeypatch):
+    processor = native.new_host()
+    monkeypatch.setattr(native, "host", lambda: processor)
+    head_start._compile(threading.Event())
+    assert not folder.exists()
+    monkeypatch.setattr(llvm.TargetMachine, "emit_object", lambda *both: pytest.fail("compiled"))
+    x, xi = ca.SX.sym("x"), ca.SX.sym("xi")
+    kernel = Kernel(ca.Function("f", [x, xi], [ca.exp(-x * xi) / (1 + xi**2) - x**2 * xi]))
+    truth = np.exp(-2 * DRAWS) / (1 + DRAWS**2) - 4 * DRAWS
+    np.testing.assert_allclose(kernel.bind([2.0]).summarize(DRAWS).mean, truth.mean(), 1e-14)
+    assert native.has_cached_code()
+
+
+def test_no_thread_outlives_an_import_that_fails(folder):
+    before = threading.enumerate()
+    with pytest.raises(ImportError), head_start.compiling_meanwhile():
+        raise ImportError
+    assert threading.enumerate() == before

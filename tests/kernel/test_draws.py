@@ -27,7 +27,9 @@ def test_a_quantile_depends_on_neither_layout_nor_neighbours(order, shape):
     np.testing.assert_array_equal(wider[:, shape[1] :], uniforms)
 
 
-@pytest.mark.parametrize(("width", "index", "count"), [(1, 0, 8), (5, 3, 8192), (700, 9, 256)])
+@pytest.mark.parametrize(
+    ("width", "index", "count"), [(1, 0, 8), (5, 3, 8192), (700, 9, 256), (9, 1, 3)]
+)
 def test_scrambling_gives_the_same_bits_without_generated_code(width, index, count, monkeypatch):
     keys = sobol.scramble_keys(np.random.SFC64(width), width)
     found = sobol.scrambled_points(keys, index, count)
