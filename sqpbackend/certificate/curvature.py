@@ -14,7 +14,8 @@ from sqpbackend.sqp.hessians import differences
 
 Product = Callable[[Array], Array]
 
-_AFFORDABLE = 2 * 10**7  # operations: a few milliseconds
+_SLIGHT = 2 * 10**6  # operations: about what the rest of a small test takes
+_SHARE = 1 / 4  # of the work of the test's own draws
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 _ACROSS_KINKS = 0.03  # a relative step that crosses many draws' kinks, where none can be rounded
 PRODUCTS = 48  # spent on a Hessian that is too large to form
@@ -48,10 +49,10 @@ def lagrangian_hessian(
         else problem.has_cheap_constraint_hessian
     )
 
-    def gradient(at: Array) -> Array:
+    def gradients(points: Array) -> Array:
         """Of the parts that have no symbolic Hessian."""
-        rest = np.zeros(problem.n) if is_symbolic else oracle.gradient(at, batch).gradient
-        return rest if is_exact else rest + problem.jacobian(at).T @ lam_g
+        rest = np.zeros(points.shape) if is_symbolic else oracle.gradients(points, batch)
+        return rest if is_exact else rest + problem.weighted_slopes(points, lam_g)
 
     if is_symbolic:
         known.append(finite_part(oracle.hessian(x, batch)))
@@ -60,12 +61,13 @@ def lagrangian_hessian(
     if is_symbolic and is_exact:
         return sum(known[1:], known[0])
     if problem.n <= 4 * PRODUCTS:
-        return sum(known, finite_part(differences(gradient, x, problem, length)))
-    base = gradient(x)
+        return sum(known, finite_part(differences(gradients, x, problem, length)))
+    (base,) = gradients(x[None])
 
     def product(direction: Array) -> Array:
         step = length / largest(direction / np.maximum(1.0, np.abs(x)))
-        change = gradient(np.clip(x + step * direction, problem.lbx, problem.ubx)) - base
+        moved = np.clip(x + step * direction, problem.lbx, problem.ubx)
+        change = gradients(moved[None])[0] - base
         return sum((part @ direction for part in known), finite_part(change / step))
 
     return product
@@ -82,9 +84,8 @@ def _subsample(oracle: Oracle, batch: Batch, passes: int) -> Batch:
     least = max(least, min(4 * min(model.n, model.random_count), _MOST_DRAWS))
     if not model.dense and passes == 1:  # a sparse Hessian has few terms in each entry
         least = min(least, kink_curvature.DRAWS if oracle.has_kinks else 8 * _FEWEST_DRAWS)
-    count = max(
-        least, min(_AFFORDABLE // (2 * passes * (oracle.kernel.operations + 1)), _MOST_DRAWS)
-    )
+    affordable = max(_SLIGHT / oracle.draw_cost, _SHARE * batch.count) / passes
+    count = max(least, min(int(affordable) // 2, _MOST_DRAWS))  # rounding up may double it
     if batch.exact and 4 * count >= batch.count:
         return batch
     return oracle.sampler.for_surveys.draw_evenly(1 << (count - 1).bit_length(), 1)

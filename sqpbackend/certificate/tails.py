@@ -15,7 +15,7 @@ import numpy as np
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.arrays import Array
-from sqpbackend.oracle import Estimate
+from sqpbackend.oracle import Estimate, Oracle
 from sqpbackend.scaling.sampled_view import ScaledRows
 from sqpbackend.status import Status, Stop
 
@@ -41,7 +41,7 @@ _SUSPECT, _HEAVY, _BEYOND_DOUBT = -2.5, -1.25, 5.0
 _FAR_VALUE, _FAR_SLOPE = 0.25, 0.15
 _FEWEST = 16  # values from which an index is taken
 _AFFORDABLE = 10**10  # operations for one survey: seconds
-_BLOCK = 2**21  # values held at once
+_BLOCK = 2**16  # values held at once, few enough to stay in a cache
 _FIRST_WATCH, _WATCH_SPACING = 2**20, 8  # samples: a look then adds under 1% to those spent
 
 
@@ -82,7 +82,7 @@ class TailWatch:
         limits = np.append(_FAR_VALUE, np.where(problem.lbx < problem.ubx, _FAR_SLOPE, np.inf))
         shares = spread.influence * math.sqrt(estimate.count) / (spread.deviation * limits)
         suspects = np.flatnonzero(shares > 1)
-        if not suspects.size:
+        if not suspects.size or _has_every_moment(oracle):
             return
 
         self._due = max(self._due, _WATCH_SPACING * oracle.samples + 2 * _SURVEYS[-1].draws)
@@ -134,6 +134,12 @@ class TailWatch:
                 "sqpbackend.Chance, which takes any tail.",
                 needs_advice=False,
             )
+
+
+def _has_every_moment(oracle: Oracle) -> bool:
+    """As a polynomial of a law with light tails does."""
+    law = oracle.sampler.distribution
+    return bool(law and law.has_light_tails and getattr(oracle.kernel, "grows_polynomially", False))
 
 
 def too_heavy(

@@ -16,6 +16,7 @@ class Block(ABC):
     """
 
     width: int
+    has_light_tails = False  # whether they are known to fall at least exponentially
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Array:

@@ -30,6 +30,10 @@ class Distribution:
         return 0 < self.width <= qmc.Sobol.MAXDIM and all(b.invertible for b in self.blocks)
 
     @property
+    def has_light_tails(self) -> bool:
+        return all(block.has_light_tails for block in self.blocks)
+
+    @property
     def rarest(self) -> float:
         """The probability of the least likely outcome listed in any block."""
         return min((block.rarest for block in self.blocks), default=1.0)

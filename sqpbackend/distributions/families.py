@@ -64,6 +64,10 @@ class ClosedForm(Block):
             row[0] if (row == row[0]).all() else row for row in parameters
         )
 
+    @property
+    def has_light_tails(self) -> bool:  # type: ignore[override]
+        return self.family not in ("lognorm", "weibull_min")
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         sample = FAMILIES[self.family].sample
         if sample is None:

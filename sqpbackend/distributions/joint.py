@@ -24,7 +24,7 @@ _ROUND_OFF = 1e-9  # in a correlation
 class MultivariateNormal(Block):
     """Built from principal components, largest first, as Sobol's first coordinates are its best."""
 
-    invertible = True
+    invertible = has_light_tails = True
 
     def __init__(self, mean: Array, covariance: Array) -> None:
         self.width = len(mean)

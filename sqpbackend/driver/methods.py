@@ -1,6 +1,7 @@
 """Which algorithm and which stopping test a problem gets, or why the user's choice will not do."""
 
 from sqpbackend.algorithms import Algorithm, find_algorithm
+from sqpbackend.algorithms.ra_sqp.method import RaSqp
 from sqpbackend.algorithms.ra_sqp.under_risk import RaSqpUnderRisk
 from sqpbackend.certificate.risk_test import RiskTest
 from sqpbackend.certificate.stopping import StoppingTest
@@ -19,7 +20,7 @@ def method_and_test(problem: Problem, name: str) -> tuple[type[Algorithm], type[
                 f"{first.rule!r}. Use algorithm 'auto'."
             )
         return RaSqpUnderRisk, RiskTest
-    kind = find_algorithm(name)
+    kind = RaSqp if name == DEFAULT_ALGORITHM else find_algorithm(name)
     if not kind.takes_inequalities:
         problem.refuse_inequalities(f"Algorithm {name!r}")
     return kind, StoppingTest

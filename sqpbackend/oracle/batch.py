@@ -9,6 +9,7 @@ import numpy as np
 from sqpbackend.arrays import Array
 
 Draws = tuple[Array, Array | None]  # one row per draw, and their weights if unequal
+_SMALL_CHUNK = 4096  # values
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +42,7 @@ class Batch:
     exact: bool = False
     is_even: bool = False  # whether the draws of a replicate are Sobol points, and so dependent
     # Loaded chunks by (replicate, start), or None if they are not worth keeping.
-    kept: dict[tuple[int, int], Draws] | None = field(default=None, repr=False)
+    kept: dict[tuple[int, int], Draws | None] | None = field(default=None, repr=False)
 
     def chunks(self) -> Iterator[tuple[int, Chunk]]:
         each = self.count // len(self.replicates)
@@ -62,6 +63,9 @@ class Batch:
         if self.kept is None:
             return chunk.load()
         key = replicate, chunk.start
-        if key not in self.kept:
-            self.kept[key] = chunk.load()
-        return self.kept[key]
+        if (found := self.kept.get(key)) is None:
+            found = chunk.load()
+            # Fresh memory costs as much as Sobol points do, and many batches are used once.
+            is_wanted = key in self.kept or not self.is_even or found[0].size <= _SMALL_CHUNK
+            self.kept[key] = found if is_wanted else None
+        return found

@@ -26,6 +26,7 @@ NARROWEST = 1e-100  # width of a corner: its inverse must not overflow
 _ONE_CALL = 256  # a batch this small is not worth cutting into pieces
 _FEW_ROWS = 32  # nor is such a table, even where CasADi evaluates it
 _CORNER_DRAWS = 1024
+_OPERATIONS_PER_VALUE = 30  # that is drawn
 
 
 class CornerMeasures(NamedTuple):
@@ -85,6 +86,13 @@ class Oracle:
         return self.functions.gradient.kernel(self._compiled)
 
     @property
+    def draw_cost(self) -> int:
+        """Operations to make one draw and take its gradient."""
+        if self.deterministic:
+            return 1
+        return self.kernel.operations + _OPERATIONS_PER_VALUE * self.functions.model.random_count
+
+    @property
     def has_kinks(self) -> bool:
         """Whether the place of some kink depends on the draw."""
         return not self.deterministic and self.functions.has_kinks(self._compiled)
@@ -129,6 +137,19 @@ class Oracle:
     def gradient(self, x: Array, batch: Batch, spread: bool = False) -> Estimate:
         """The value and the gradient."""
         return self._estimate(self.functions.gradient, x, batch, spread)
+
+    def gradients(self, points: Array, batch: Batch) -> Array:
+        """The gradient at each row of `points`."""
+        draws = batch.replicates[0]
+        is_at_hand = isinstance(draws, np.ndarray) and len(draws) == batch.count <= _ONE_CALL
+        if is_at_hand and not self.deterministic and type(self.kernel) is Kernel:
+            kernel, end = self.kernel, 1 + points.shape[1]
+            if kernel.path == "compiled":
+                self._spend(len(points) * batch.count)
+                means = [kernel.bind(self.point(x)).summarize(draws).mean[1:end] for x in points]
+                if np.isfinite(found := self._of_gradients(np.array(means))).all():
+                    return found
+        return np.array([self.gradient(x, batch).gradient for x in points])
 
     def hessian(self, x: Array, batch: Batch) -> Matrix:
         function, pattern = self._hessian()
@@ -188,6 +209,9 @@ class Oracle:
 
     def _users(self, x: Array) -> Array:
         return x
+
+    def _of_gradients(self, users: Array) -> Array:
+        return users
 
     def _hessian(self) -> tuple:
         if self.functions.hessian is None:

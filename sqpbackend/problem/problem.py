@@ -8,6 +8,7 @@ import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.errors import ModelError
+from sqpbackend.kernel import Kernel
 from sqpbackend.kernel.products import ProductsInLanes
 from sqpbackend.problem.instance import Instance
 from sqpbackend.problem.model import Model
@@ -15,7 +16,7 @@ from sqpbackend.problem.units import Units
 from sqpbackend.symbolic.building import built_once
 from sqpbackend.symbolic.calling import Buffered, Pattern
 from sqpbackend.symbolic.diagnosis import explain_invalid
-from sqpbackend.symbolic.graphs import symbolic_inputs
+from sqpbackend.symbolic.graphs import is_scalar_graph, symbolic_inputs
 from sqpbackend.symbolic.hessian import QUICKLY_BUILT, Products, second_derivatives
 
 # As in Ipopt, a bound of this size stands for no bound.
@@ -46,6 +47,15 @@ class ConstraintFunctions:
         return self._matrix_function("jac_g", [self._x, self._p], jacobian)
 
     @built_once
+    def hessian_work(self) -> int:
+        """Operations times passes, of which linear variables take none."""
+        operations, passes = self.model.constraints.n_instructions(), self.model.n
+        if passes * operations > QUICKLY_BUILT and is_scalar_graph(self.model.constraints):
+            jacobian = self.jacobian[0].function
+            passes = np.count_nonzero(np.diff(jacobian.jac_sparsity(0, 0, True).colind()))
+        return int(passes * operations)
+
+    @built_once
     def hessian(self) -> tuple[Callable[..., Array], Pattern] | None:
         """The upper triangle of the weighted sum of Hessians; None if CasADi cannot form it."""
         total = ca.dot(self._weights, self._g)
@@ -58,6 +68,16 @@ class ConstraintFunctions:
             pattern = Pattern(ca.Sparsity.upper(self.model.n), self.model.dense)
             return ProductsInLanes(inputs, upper), pattern
         return None if upper is None else self._matrix_function("hess_g", inputs, upper)
+
+    @built_once
+    def slopes(self) -> Kernel | None:
+        """The gradient of the weighted sum, with x in the place of a draw; None unless compiled."""
+        if not is_scalar_graph(self.model.constraints):
+            return None
+        gradient = ca.densify(ca.gradient(ca.dot(self._weights, self._g), self._x))
+        inputs = [ca.vertcat(self._p, self._weights), self._x]
+        kernel = Kernel(ca.Function("slopes_g", inputs, [gradient]))
+        return kernel if kernel.path == "compiled" else None
 
     @built_once
     def jacobian_derivative(self) -> tuple[Buffered, Pattern]:
@@ -114,6 +134,22 @@ class Problem:
         pattern = self._functions.jacobian[1]
         return pattern.rows, pattern.columns
 
+    def weighted_slopes(self, points: Array, lam_g: Array) -> Array:
+        """The gradient of lam_g' g at each row of `points`.
+
+        A kernel repays its set-up only over several solves, which a warm start suggests.
+        """
+        is_warm = self.lam_g0.any() or self.lam_x0.any()
+        if is_warm and len(points) > 1 and self._functions.slopes is not None:
+            slopes = self._slopes_in_lanes(points, lam_g)
+            if np.isfinite(slopes).all():
+                return slopes
+        return np.array([self.jacobian(x).T @ lam_g for x in points])
+
+    def _slopes_in_lanes(self, points: Array, lam_g: Array) -> Array:
+        assert self._functions.slopes is not None
+        return self._functions.slopes.bind(np.append(self.p, lam_g)).each(points)
+
     def jacobian_derivative(self, x: Array, direction: Array) -> Matrix:
         """Row i is the Hessian of g[i] times `direction`."""
         function, pattern = self._functions.jacobian_derivative
@@ -126,8 +162,8 @@ class Problem:
     @property
     def has_cheap_constraint_hessian(self) -> bool:
         """Simulated constraints take longer to differentiate twice than to difference."""
-        work = self.n * self._functions.model.constraints.n_instructions()
-        return (work <= QUICKLY_BUILT or not self.dense) and self.has_constraint_hessian
+        is_quick = not self.dense or self._functions.hessian_work <= QUICKLY_BUILT
+        return is_quick and self.has_constraint_hessian
 
     def constraint_hessian(self, x: Array, lam_g: Array) -> Matrix:
         """The sum of lam_g[i] times the Hessian of g[i]."""

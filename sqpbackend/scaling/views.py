@@ -39,6 +39,10 @@ class ScaledProblem(Problem):
             values[...] = np.where(np.isfinite(values), values, nearby)
         return self._scaled(jacobian, 1 / self.units.g)
 
+    def _slopes_in_lanes(self, points: Array, lam_g: Array) -> Array:
+        units = self.units
+        return self._users._slopes_in_lanes(points * units.x, lam_g / units.g) * units.x
+
     def jacobian_derivative(self, x: Array, direction: Array) -> Matrix:
         rows = self._users.jacobian_derivative(x * self.units.x, direction * self.units.x)
         return self._scaled(rows, 1 / self.units.g)
@@ -83,6 +87,9 @@ class ScaledOracle(Oracle):
 
     def _users(self, x: Array) -> Array:
         return x * self._units.x
+
+    def _of_gradients(self, users: Array) -> Array:
+        return users * self._factors[1:]
 
     def _typical(self, x: Array) -> Array:
         return super()._typical(x) * self._units.x

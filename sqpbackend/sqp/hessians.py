@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -85,8 +86,8 @@ class DifferencedConstraints(Zero):
             return super().matrix(point, lam_g)
         if self._kept is None or largest(lam_g - self._kept[0]) > STALE * largest(lam_g):
             problem = point.problem
-            slope = lambda x: problem.jacobian(x).T @ lam_g  # noqa: E731
-            self._kept = lam_g, finite_part(differences(slope, point.x, problem, self._length))
+            slopes = partial(problem.weighted_slopes, lam_g=lam_g)
+            self._kept = lam_g, finite_part(differences(slopes, point.x, problem, self._length))
         return self._kept[1]
 
     def learn(self, before: Point, after: Point, lam_g: Array) -> None:
@@ -175,20 +176,20 @@ def mispredicts(predicted: Array, before: Point, after: Point) -> bool:
 
 
 def differences(
-    gradient: Callable[[Array], Array], x: Array, problem: Constraints, length: float
+    gradients: Callable[[Array], Array], x: Array, problem: Constraints, length: float
 ) -> Matrix:
-    """A Hessian by forward differences of a relative `length`, which stay within the bounds."""
-    base, columns = gradient(x), np.zeros((problem.n, problem.n))
-    for i in np.flatnonzero(problem.lbx < problem.ubx):
-        above, below, step = (
-            problem.ubx[i] - x[i],
-            x[i] - problem.lbx[i],
-            length * max(1, abs(x[i])),
-        )
-        step = min(step, above) if above >= min(below, step) else -min(step, below)
-        moved = x.copy()
-        moved[i] += step
-        columns[i] = (gradient(moved) - base) / step
+    """A Hessian by forward differences of a relative `length`, which stay within the bounds.
+
+    `gradients` takes a row for each point, and gives one.
+    """
+    above, below, steps = problem.ubx - x, x - problem.lbx, length * np.maximum(1, np.abs(x))
+    is_upward = above >= np.minimum(below, steps)
+    steps = np.where(is_upward, np.minimum(steps, above), -np.minimum(steps, below))
+    moving = np.flatnonzero(problem.lbx < problem.ubx)
+    points, columns = np.tile(x, (1 + moving.size, 1)), np.zeros((problem.n, problem.n))
+    points[1 + np.arange(moving.size), moving] += steps[moving]
+    found = gradients(points)
+    columns[moving] = (found[1:] - found[0]) / steps[moving, None]
     return _as_matrix(0.5 * (columns + columns.T), problem.dense)
 
 

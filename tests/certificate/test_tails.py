@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import sqpbackend
+from sqpbackend.certificate import tails
 from sqpbackend.certificate.tails import too_heavy
 
 HEAVY = {
@@ -91,3 +92,21 @@ def test_long_tails_with_the_moments_are_solved(loss, law, expected):
     found, ending = solve(loss, law)
     assert ending["success"], ending["message"]
     assert found == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("loss", "law", "is_surveyed"),
+    [
+        (lambda x, xi: (x - xi**5 / 3) ** 2, stats.norm(), False),
+        (lambda x, xi: (x - 1 / xi) ** 2, stats.norm(), True),
+        (lambda x, xi: (x - ca.exp(xi)) ** 2, stats.expon(), True),
+        (lambda x, xi: (x - xi) ** 2, stats.t(1.5), True),
+    ],
+)
+def test_only_a_polynomial_of_a_light_law_is_spared_the_survey(loss, law, is_surveyed, monkeypatch):
+    surveys = []
+    monkeypatch.setattr(tails, "too_heavy", lambda *arguments: surveys.append(1))
+    x, xi = ca.SX.sym("x"), ca.SX.sym("xi")
+    options = {"print_level": 0, "distribution": law, "tol": 1e3}
+    sqpbackend.nlpsol("S", "stosqp", {"x": x, "xi": xi, "f": loss(x, xi)}, options)()
+    assert bool(surveys) == is_surveyed

@@ -26,6 +26,9 @@ class Sphere:
     def jacobian(self, x):
         return 2 * (x - self.centre)[None]
 
+    def weighted_slopes(self, points, lam_g):
+        return 2 * lam_g[0] * (points - self.centre)
+
     def constraint_hessian(self, x, lam_g):
         return 2 * lam_g[0] * np.eye(3)
 
@@ -50,8 +53,8 @@ def exact():
 
 
 def differenced():
-    gradient, sphere = lambda x: 2 * x, Sphere([0, 0, 0], 1.0)
-    of_objective = hessians.Lagged(lambda x: hessians.differences(gradient, x, sphere, 1e-7))
+    gradients, sphere = lambda x: 2 * x, Sphere([0, 0, 0], 1.0)
+    of_objective = hessians.Lagged(lambda x: hessians.differences(gradients, x, sphere, 1e-7))
     return hessians.Sum(of_objective, hessians.DifferencedConstraints(1e-7))
 
 

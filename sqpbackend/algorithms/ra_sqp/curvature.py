@@ -1,6 +1,7 @@
 """Chooses cheap curvature for a sample average: from a subsample, differences or secants."""
 
 from collections.abc import Callable
+from functools import partial
 
 from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.ra_sqp import tail_curvature
@@ -67,12 +68,9 @@ class Curvature:
             return hessians.Computed(
                 lambda x: kink_curvature.hessian_with_corners(oracle, x, batch)
             )
-
-        def gradient(x: Array) -> Array:
-            return oracle.gradient(x, batch).gradient
-
+        gradients = partial(oracle.gradients, batch=batch)
         kind = hessians.Computed if oracle.deterministic else hessians.Lagged
-        return kind(lambda x: hessians.differences(gradient, x, self._problem, self._length))
+        return kind(lambda x: hessians.differences(gradients, x, self._problem, self._length))
 
     def _first_size(self, method: str) -> int:
         """Draws for a Hessian within `STALE`: a few for each variable, or for each random input."""

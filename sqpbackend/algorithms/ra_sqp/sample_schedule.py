@@ -10,7 +10,6 @@ TRUSTED_BATCH = 4096  # from this size on, what a sample shows is taken to hold 
 _REPLICATES = 8
 _FITTING_GUARD = 0.5  # the test must allow for what it may not have seen; a fit need not
 _CHEAP_OPERATIONS = 2 * 10**6  # a pass this small costs no more than the step that follows it
-_OPERATIONS_PER_VALUE_DRAWN = 30
 
 
 class SampleSchedule:
@@ -24,7 +23,7 @@ class SampleSchedule:
     def draw(self, count: int) -> Batch:
         population = self._sampler.population
         if population is not None and (
-            4 * count > population or population * self._cost() < _CHEAP_OPERATIONS
+            4 * count > population or population * self._oracle.draw_cost < _CHEAP_OPERATIONS
         ):
             return self._sampler.whole()
         return self._sampler.draw_evenly(count, _REPLICATES)
@@ -91,9 +90,3 @@ class SampleSchedule:
             return best
         seen = math.log(3 * first / noise) / math.log(estimate.count / count)
         return min(max(seen, 0.5), best)
-
-    def _cost(self) -> int:
-        if self._oracle.deterministic:
-            return 1
-        drawn = self._oracle.functions.model.random_count
-        return self._oracle.kernel.operations + _OPERATIONS_PER_VALUE_DRAWN * drawn
