@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from sqpbackend import option_declarations
 from sqpbackend.arrays import Array
+from sqpbackend.linalg.face import Face
 from sqpbackend.oracle import Batch, Estimate, Oracle
 from sqpbackend.oracle.accuracy import Accuracy
 from sqpbackend.oracle.blend import Blend
@@ -46,6 +47,7 @@ class Iterate:
     blend: Blend | None = None  # the subgradient to test, if `x` lies on a kink
     samples_needed: float = 0.0  # a low estimate of what finishing will take, if known
     rows: Problem | None = None  # the constraints to which `x` was fitted, if some are sampled
+    face: Face | None = None  # the last step's factors, which the test uses if they are its own
 
 
 class Algorithm(ABC, Generic[State]):

@@ -49,8 +49,16 @@ class LocalModel:
     """At a point, with multipliers that suggest its active set."""
 
     def __init__(
-        self, task: Task, x: Array, lam_g: Array, lam_x: Array, hessian: Matrix | Product
+        self,
+        task: Task,
+        x: Array,
+        lam_g: Array,
+        lam_x: Array,
+        hessian: Matrix | Product,
+        offered: Face | None = None,
     ) -> None:
+        """The factors of the `offered` face are used if its matrices turn out to be these."""
+        self._offered = offered
         problem, self._checkpoint = task.problem, task.checkpoint
         self._x, self._lam_g = x, lam_g
         self._jacobian, g = problem.jacobian(x), problem.constraints(x)
@@ -138,7 +146,10 @@ class LocalModel:
     def _face(self, working: WorkingSet, residual: Array, scatter: Array) -> Face | ProbedFace:
         if self._last is None or self._last[0] != working:
             self._last = self.bend = None
-            face: Face | ProbedFace = Face(self._hessian, self._jacobian, working)
+            face: Face | ProbedFace
+            offered, self._offered = self._offered, None
+            is_same = offered and offered.serves(self._hessian, self._jacobian, working)
+            face = offered if offered and is_same else Face(self._hessian, self._jacobian, working)
             if self._product and isinstance(face, Face):
                 face.factorize(np.ones(self._x.size))
                 any_way = np.random.default_rng(0).standard_normal(self._x.size)

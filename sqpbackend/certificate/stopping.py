@@ -25,6 +25,7 @@ from sqpbackend.certificate.faces import gain_on_a_face
 from sqpbackend.certificate.gap import UNKNOWN, Gap
 from sqpbackend.certificate.local_model import LocalModel
 from sqpbackend.certificate.saddles import lower_point
+from sqpbackend.linalg.face import Face
 from sqpbackend.oracle import Batch, Estimate, Oracle
 from sqpbackend.oracle.accuracy import gradient_noise, growth_needed, growth_to_reach
 from sqpbackend.oracle.blend import Blend
@@ -79,15 +80,17 @@ class StoppingTest:
         self._problem, self._oracle, self._accuracy = task.problem, task.oracle, task.accuracy
         self._looks = 0
         self._blend: Blend | None = None  # while its point is tested
+        self._face: Face | None = None  # likewise
         self._model: tuple[Array, LocalModel, Array] | None = None
 
     def certify_iterate(self, iterate: Iterate) -> Assessment:
         assert iterate.lam_g is not None and iterate.lam_x is not None
         count, self._blend = max(iterate.batch, iterate.test_size), iterate.blend
+        self._face = iterate.face
         try:
             found = self.certify(iterate.x, iterate.lam_g, iterate.lam_x, count, iterate.rounded)
         finally:
-            self._blend = None
+            self._blend = self._face = None
         return replace(found, is_blended=bool(iterate.blend and iterate.blend.weights.size > 1))
 
     def certify(
@@ -183,7 +186,7 @@ class StoppingTest:
             # Noise may put a sample's solution on the wrong kink, so its own does not hold it.
             curved = oracle if batch.exact else self._oracle
             hessian = lagrangian_hessian(self._task, curved, x, found.lam_g, batch)
-            model = LocalModel(self._task, x, found.lam_g, found.lam_x, hessian)
+            model = LocalModel(self._task, x, found.lam_g, found.lam_x, hessian, self._face)
             self._model = x, model, self._scatter(oracle, found, batch)
         _, model, scatter = self._model
         replicates = estimate.gradient_spread.replicates

@@ -1,6 +1,7 @@
 """The record of a solve, and the best point in it."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from sqpbackend.algorithms import Iterate
@@ -19,6 +20,7 @@ class History:
         self.sense, self._feasibility = sense, feasibility
 
     def record(self, iterate: Iterate, samples: int, seconds: float) -> tuple:
+        iterate = replace(iterate, face=None) if iterate.face else iterate  # which may be huge
         moved = 0.0 if self.latest is None else largest(iterate.x - self.latest.x)
         row = (
             len(self.rows),

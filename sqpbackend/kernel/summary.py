@@ -1,10 +1,13 @@
 """Running statistics of a function's outputs over draws."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from sqpbackend.arrays import Array
+
+_MOST_STACKED = 10_000  # outputs: more would be copied several times through main memory
 
 
 @dataclass(slots=True)
@@ -38,6 +41,8 @@ def merge_equal(parts: list[Summary]) -> Summary:
     """Merge summaries of equal weight all at once."""
     if len(parts) == 1:
         return parts[0]
+    if parts[0].mean.size > _MOST_STACKED:
+        return functools.reduce(Summary.merge, parts)
     weight, means = parts[0].weight, np.array([part.mean for part in parts])
     between = summarize_rows(means, None, spread=parts[0].squares is not None)
     if between.squares is None:

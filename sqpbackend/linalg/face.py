@@ -25,7 +25,7 @@ class Face:
         """Factorise with `added` on the Hessian's diagonal, and say whether that is convex."""
         if self._added is None or not np.array_equal(added, self._added):
             self._added = None  # an interrupted factorisation must not pass for a finished one
-            self._is_convex = self._system.factorize(added[self.free])
+            self._is_convex = self._system.stiffen(added[self.free])
             self._added = added
         return self._is_convex
 

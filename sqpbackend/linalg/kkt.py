@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.matrices import EQUILIBRATIONS, balancing, entries, is_dense, row_sizes
 from sqpbackend.linalg.sparse_factors import SparseFactors
 
@@ -35,6 +35,7 @@ class KktSystem:
         ):
             hessian, jacobian = (m if is_dense(m) else m.toarray() for m in (hessian, jacobian))
         self._factors: _Dense | SparseFactors = self._sparse
+        self._convex_with: Array | None = None  # the diagonal that was added to convex factors
         if is_dense(jacobian):
             self._factors = _Dense(hessian, jacobian)
         else:
@@ -51,8 +52,20 @@ class KktSystem:
         added = self._signs.copy()
         added[: self.n] *= primal
         added[self.n :] *= dual
-        self._diagonals = primal, dual
-        return self._factors.factorize(added, self._signs, self._first_scale.copy()) == self.m
+        self._diagonals, self._convex_with = (primal, dual), None
+        if self._factors.factorize(added, self._signs, self._first_scale.copy()) != self.m:
+            return False
+        self._convex_with = added
+        return True
+
+    def stiffen(self, primal: Array) -> bool:
+        """As `factorize`, but sparse factors that were convex with a little less are kept."""
+        if self._factors is self._sparse and self._convex_with is not None:
+            extra = np.append(primal, np.zeros(self.m)) - self._convex_with
+            if not extra[self.n :].any() and self._sparse.stiffen(extra):
+                self._diagonals = primal, 0.0
+                return True
+        return self.factorize(primal)
 
     def rebalance(self) -> None:
         """From the next factorisation, weigh the blocks the other way, which moves the rounding."""
@@ -65,10 +78,16 @@ class KktSystem:
         factors = self._factors
         target = factors.scale * np.concatenate((top, bottom))
         solution, self.error = _refined(factors, target, precision)
+        if factors is self._sparse and self._sparse.extra is not None:
+            rounding = 1e3 * _ROUNDING * norm(solution)
+            if not self.error * norm(target) <= 1e3 * precision * norm(target) + rounding:
+                self.factorize(*self._diagonals)  # the kept factors do not serve
+                return self.solve(top, bottom, precision)
         if factors is self._sparse and self._sparse.is_unpaired and self.error > 1e3 * precision:
             factors.is_strained = True
             self.factorize(*self._diagonals)
             self._sparse.is_unpaired = False
+            target = factors.scale * np.concatenate((top, bottom))
             solution, self.error = _refined(factors, target, precision)
         solution = factors.scale * solution
         return solution[: self.n], solution[self.n :]

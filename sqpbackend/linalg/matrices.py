@@ -72,6 +72,15 @@ def entry_columns(matrix: Matrix) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr))
 
 
+def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but far quicker on keys that come in sorted runs."""
+    order = np.argsort(keys, kind="stable")
+    keys, places = keys[order], np.empty_like(order)
+    is_first = np.diff(keys, prepend=-1) > 0
+    places[order] = np.cumsum(is_first) - 1
+    return keys[is_first], places
+
+
 def submatrix(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """The rows and columns with these indices."""
     if is_dense(matrix):

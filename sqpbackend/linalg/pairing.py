@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sqpbackend.arrays import Array
+from sqpbackend.linalg.matrices import distinct_keys
 
 _ANGLE = 0.6  # any will do that no ratio of round numbers gives
 
@@ -58,7 +59,7 @@ class Rotation:
                 keys[:, 2 * a + b] = np.maximum(i, j) * np.int64(size) + np.minimum(i, j)
                 shares[:, 2 * a + b] = of_i * of_j * halves * (1 + (i == j))
         is_used = shares != 0
-        keys, places = np.unique(keys[is_used], return_inverse=True)
+        keys, places = distinct_keys(keys[is_used])
         starts = np.append(0, np.cumsum(is_used.sum(axis=1)))
         self._map = sparse.csc_array((shares[is_used], places, starts), (keys.size, rows.size))
         starts = np.searchsorted(keys, np.arange(size + 1) * np.int64(size))

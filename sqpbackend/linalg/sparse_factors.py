@@ -1,4 +1,4 @@
-"""LDL' factors of sparse KKT matrices, from QDLDL."""
+"""LDL' factors of sparse KKT matrices, from QDLDL or, for large meshes, by fronts."""
 
 import math
 
@@ -7,13 +7,22 @@ import qdldl
 from scipy import sparse
 
 from sqpbackend.arrays import Array, Matrix
-from sqpbackend.linalg.matrices import EQUILIBRATIONS, balancing, entry_columns, is_dense
+from sqpbackend.linalg.dissection import dissect, graph_of, simplicial_work
+from sqpbackend.linalg.fronts import Fronts
+from sqpbackend.linalg.matrices import (
+    EQUILIBRATIONS,
+    balancing,
+    distinct_keys,
+    entry_columns,
+    is_dense,
+)
 from sqpbackend.linalg.pairing import Rotation, heavy_matching
 
 # On the equilibrated diagonal, so that redundant rows and flat directions factorise. Refinement
 # takes them out again. A larger one is tried where the smaller has drowned in rounding.
 _SHIFTS = (1e-13, 1e-10, 1e-8, 1e-6)
 _LONE_VARIABLE, _LONE_ROW = 1e-11, 1e-8  # the least shifts outside a pair, where they may be pivots
+_SLIGHT = 1e-3  # of a diagonal entry: an addition that is not worth new factors
 _WEAK = 1e-3  # a row with a smaller diagonal entry needs a partner
 _SOUND = 1e-4  # the least entry that holds a pair together
 _FEW_ROWS = (
@@ -22,6 +31,10 @@ _FEW_ROWS = (
 # The Hessian's weight beside the Jacobian, which equilibration leaves open. A heavy one keeps the
 # pivots of lone variables large. A light one keeps an ill-conditioned Jacobian from being squared.
 _HEAVY, _LIGHT = 1e2, 1e-4
+# What fronts cost beyond their arithmetic, in QDLDL's multiplications: once, and for each unknown.
+_FRONTS_OVERHEAD, _FRONTS_PER_UNKNOWN = 3e7, 700
+_DENSE_SPEED = 30  # multiplications in a front that take as long as one of QDLDL's
+_FEWEST_FOR_FRONTS = 8000  # unknowns: fewer are not worth the estimate
 
 
 class SparseFactors:
@@ -33,8 +46,10 @@ class SparseFactors:
         self._keys = np.empty(0, dtype=np.int64)  # column * size + row, of the upper triangle
         self._given = self._places = self._keys  # the keys of the last entries, and their places
         self._rotation: Rotation | None = None
-        self._solver: qdldl.Solver | None = None
+        self._solver: qdldl.Solver | Fronts | None = None
+        self._widest_cut = 0.0  # with which fronts would still pay, or 0 if they never do
         self.is_light = self.is_unpaired = False
+        self.extra: Array | None = None  # on the equilibrated diagonal, and not in the factors
         self.is_strained = False  # whether the last solve needed much refinement
 
     def fill(self, hessian: Matrix, jacobian: Matrix) -> None:
@@ -59,23 +74,30 @@ class SparseFactors:
             if np.array_equal(keys[self._places], given):
                 return
         every = np.concatenate((given, keys, np.arange(size) * (size + 1)))
-        self._keys, places = np.unique(every, return_inverse=True)
+        self._keys, places = distinct_keys(every)
         self._places, (self._columns, self._rows) = places[: given.size], divmod(self._keys, size)
         starts = np.searchsorted(self._columns, np.arange(size + 1))
         # The upper triangle with half of the diagonal, and its mirror image.
         self._half = sparse.csc_array((np.zeros(self._keys.size), self._rows, starts), (size, size))
         self._other_half, self._diagonal, self._rotation = self._half.T, starts[1:] - 1, None
+        self._widest_cut = 0.0
+        if size >= _FEWEST_FOR_FRONTS:
+            work = simplicial_work(graph_of(self._rows, self._columns, size))
+            if work > _FRONTS_OVERHEAD + _FRONTS_PER_UNKNOWN * size:
+                self._widest_cut = (_DENSE_SPEED * work) ** (1 / 3)
 
     def factorize(self, added: Array, signs: Array, scale: Array) -> int:
         """Returns the number of negative eigenvalues, or -1 on failure."""
-        values = self._base.copy()
+        values, self.extra = self._base.copy(), None
         values[self._diagonal] += added
         root = math.sqrt(_LIGHT if self.is_light else _HEAVY)
         self._equilibrate(values, scale * np.where(signs > 0, root, 1 / root))
         is_weak = (signs < 0) & (np.abs(values[self._diagonal]) < _WEAK)
         if self._rotation is None:
             # Pairs cost half as much again, and variables with clear curvature seldom need them.
-            self.is_unpaired = bool((values[self._diagonal][signs > 0] > _WEAK).all())
+            # In fronts they cost nothing.
+            is_curved = bool((values[self._diagonal][signs > 0] > _WEAK).all())
+            self.is_unpaired = is_curved and not self._widest_cut
             self._pair(values, signs, is_weak & (not self.is_unpaired))
         allowed = 0 if self.is_unpaired else 2 * self._left_lone + _FEW_ROWS
         may_improve = np.sum(is_weak & self._are_lone(values)) > allowed
@@ -121,6 +143,19 @@ class SparseFactors:
         self._left_lone = np.count_nonzero(is_weak) - self._pairs.size
         self._solver = self._rotation = None  # free the old ones first
         self._rotation = Rotation(rows, columns, self._pairs, signs.size)
+        if self._widest_cut:
+            self._solver = self._fronts(self._rotation.of_matrix(values))
+
+    def _fronts(self, upper: sparse.csc_array) -> Fronts | None:
+        """The two of a pair are one node of the graph, so they share a front."""
+        leaders = np.arange(upper.shape[0])
+        leaders[self._columns[self._pairs]] = self._rows[self._pairs]
+        nodes = (np.cumsum(leaders == np.arange(leaders.size)) - 1)[leaders]
+        graph = graph_of(nodes[self._rows], nodes[self._columns], nodes.size - self._pairs.size)
+        if (found := dissect(graph, self._widest_cut / 2)) is None:
+            self._widest_cut = 0.0
+            return None
+        return Fronts(upper, found[0][nodes], found[1][nodes])
 
     def _are_lone(self, values: Array) -> np.ndarray:
         sound = self._pairs[np.abs(values[self._pairs]) > _SOUND]
@@ -131,20 +166,36 @@ class SparseFactors:
     def _count_negative_pivots(self, values: Array) -> int:
         assert self._rotation is not None
         try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._rotation.of_matrix(values), upper=True)
-            else:
-                self._solver.update(self._rotation.of_matrix(values), upper=True)
+            pivots = self._pivots(self._rotation.of_matrix(values))
         except RuntimeError:
             return -1
-        pivots = self._solver.factors()[1]
         usable = np.isfinite(pivots).all() and pivots.all()
         return int(np.count_nonzero(pivots < 0)) if usable else -1
+
+    def _pivots(self, upper: sparse.csc_array) -> Array:
+        if isinstance(self._solver, Fronts):
+            return self._solver.factorize(upper.data)
+        solver = self._solver
+        if solver is None:
+            solver = self._solver = qdldl.Solver(upper, upper=True)
+        else:
+            solver.update(upper, upper=True)
+        return solver.factors()[1]
 
     def solve(self, target: Array) -> Array:
         if self._solver is None or self._rotation is None:
             return np.full(target.size, np.nan)
         return self._rotation.of_vector(self._solver.solve(self._rotation.of_vector(target)))
 
+    def stiffen(self, extra: Array) -> bool:
+        """Add to the diagonal that was factorised, if refinement can make up for that."""
+        extra = extra * self.scale**2
+        allowed = _SLIGHT * np.abs(self._half.data[self._diagonal]) + _SHIFTS[1]
+        if not ((extra >= 0) & (extra <= allowed)).all():
+            return False
+        self.extra = extra if extra.any() else None
+        return True
+
     def times(self, vector: Array) -> Array:
-        return self._half @ vector + self._other_half @ vector
+        product = self._half @ vector + self._other_half @ vector
+        return product if self.extra is None else product + self.extra * vector

@@ -8,7 +8,8 @@ from sqpbackend.oracle.batch import Batch, Chunk, Draws
 
 # Operations in one piece: some tens of milliseconds, so that budgets and Ctrl-C are heard.
 _PIECE_OPERATIONS = {"compiled": 10**8, "casadi": 5 * 10**6}
-_FEWEST_ROWS = {"compiled": 32, "casadi": 8}
+# Merging the summaries of a piece takes as long as evaluating dozens of draws.
+_FEWEST_ROWS = {"compiled": 256, "casadi": 8}
 
 
 class Piece(NamedTuple):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.matrices import entries, is_dominant
 from sqpbackend.sqp.barrier import Walls
 from sqpbackend.sqp.correction import bent
@@ -77,6 +78,11 @@ class Sqp:
     def lam_x(self) -> Array | None:
         """The bounds' multipliers, if the point keeps off the bounds and so cannot show them."""
         return self._path.lam_x if self._path else None
+
+    @property
+    def face(self) -> Face | None:
+        """The factors of the last subproblem, if it ended with any."""
+        return self._subproblems.solver.face
 
     @property
     def barrier(self) -> float:

@@ -8,8 +8,11 @@ from scipy import stats
 import sqpbackend
 from benchmarks.calibration import WITHOUT_TOL, calibrate_gap
 from models.closed_form import normal_hinge
+from models.pde_control import poisson_control
 from sqpbackend.driver import working_units
+from sqpbackend.linalg.sparse_factors import SparseFactors
 from sqpbackend.problem.units import Units
+from sqpbackend.sqp import Sqp
 
 
 class Still(sqpbackend.plugin.Algorithm):
@@ -133,3 +136,21 @@ def test_twin_bounds_that_share_a_force_are_certified(coupling):
     assert (
         float(ca.evalf(ca.substitute(mean, nlp["x"], found["x"]))) + 24 <= solver.stats()["f_gap"]
     )
+
+
+def test_a_sparse_quadratic_program_is_tested_on_the_factors_of_its_step(monkeypatch):
+    calls, factorize = [], SparseFactors.factorize
+    monkeypatch.setattr(SparseFactors, "factorize", lambda *a: calls.append(1) or factorize(*a))
+    problem = poisson_control(16, law="normal")
+
+    def gap_and_factorisations():
+        calls.clear()
+        options = {"distribution": problem.distribution, "tol": 1e-3, "print_level": 0}
+        solver = sqpbackend.nlpsol("S", "stosqp", problem.nlp, options)
+        solver(**problem.arguments)
+        return solver.stats()["f_gap"], len(calls)
+
+    shared = gap_and_factorisations()
+    monkeypatch.setattr(Sqp, "face", None)
+    own = gap_and_factorisations()
+    assert shared[0] == pytest.approx(own[0], rel=1e-8) and (shared[1], own[1]) == (1, 2)

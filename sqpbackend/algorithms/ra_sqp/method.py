@@ -122,6 +122,7 @@ class RaSqp(Algorithm[RaSqpState]):
             sample=fit.batch,
             rounded=rounding.oracle if rounding else None,
             blend=fit.blend,
+            face=fit.sqp.face if ready and not self.problem.dense else None,
             samples_needed=state.schedule.samples_needed(estimate) if state.solved else 0.0,
         )
 
