@@ -8,6 +8,7 @@ import numpy as np
 from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
 from sqpbackend.kernel.merging import merged
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
+from sqpbackend.kernel.unrolling import is_worth_unrolling, unroll
 from sqpbackend.symbolic.graphs import holds_assertion, operations_in
 
 # Guesses at the operations in one call of a function that we cannot see into.
@@ -32,6 +33,8 @@ class Analysis:
 def analyse(function: ca.Function) -> Analysis:
     if holds_assertion(function):  # expanding would drop it
         return _analyse_opaque(function, "an assertion")
+    if is_worth_unrolling(function) and (graph := unroll(function)):
+        return Analysis(graph.operations_per_draw(), graph.has_kinks(), graph)
     try:
         expanded = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError:
