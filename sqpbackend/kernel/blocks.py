@@ -202,6 +202,7 @@ class _Writer:
         rows = instructions(
             graph.operation[nodes], home[graph.left[nodes]], home[graph.right[nodes]], home[nodes]
         )
+        rows[:, 4] = self._schedule.is_fleeting[nodes]
         is_sine, is_cosine = rows[:, 0] == ca.OP_SIN, rows[:, 0] == ca.OP_COS
         rows[is_sine, 4], rows[is_cosine, 4] = UNWANTED, rows[is_cosine, 3]
         rows[is_cosine, 3], rows[is_sine | is_cosine, 0] = UNWANTED, SINE_AND_COSINE
@@ -213,7 +214,7 @@ class _Writer:
     def _squares(self, values: Indices, weights: Indices) -> Rows:
         """Adds the weighted squares to the size."""
         term, rows = self._term, np.empty((values.size, 3, 5), dtype=np.int64)
-        rows[:, 0] = instructions(ca.OP_MUL, values, self._values(weights), term)
+        rows[:, 0] = instructions(ca.OP_MUL, values, self._values(weights), term, True)
         rows[:, 1] = instructions(ca.OP_SQ, term, term, term)
         rows[:, 2] = instructions(ca.OP_ADD, term, self._size, self._size)
         return rows.reshape(-1, 5)
@@ -228,7 +229,10 @@ def _negate(truth: int) -> Rows:
 
 
 def _assembled(rows: Rows, heads: Indices) -> Program:
-    """Chooses the handlers. A loop's head is also reached by a jump, with nothing accumulated."""
+    """Chooses the handlers. A loop's head is also reached by a jump, with nothing accumulated.
+
+    The `extra` of an arithmetic row says that only the next row reads its result.
+    """
     operation, left, right, target, extra = rows.T
     is_inline, is_output = np.isin(operation, list(INLINE)), operation == ca.OP_OUTPUT
     accumulated = np.roll(np.where(is_inline, target, 0), 1)
@@ -240,14 +244,16 @@ def _assembled(rows: Rows, heads: Indices) -> Program:
     swap = np.isin(operation, [ca.OP_ADD, ca.OP_MUL]) & (place(left) > place(right))
     left, right = np.where(swap, right, left), np.where(swap, left, right)
     is_numbered = is_output | np.isin(operation, list(_OWN_HANDLERS))
-    variants = operation, place(left), np.where(is_numbered, SLOT, place(right))
-    shape = (SINE_AND_COSINE + 1, 3, 3)
+    passes = np.isin(operation, handlers.PASSING) & (extra > 0) & (np.roll(accumulated, -1) > 0)
+    variants = passes, operation, place(left), np.where(is_numbered, SLOT, place(right))
+    shape = (2, SINE_AND_COSINE + 1, 3, 3)
+    computing = handlers.on_draws, handlers.in_passing
     codes, choice = np.unique(np.ravel_multi_index(variants, shape), return_inverse=True)
     used: list[Handler] = [
         (OUTPUT, first)
         if kind == ca.OP_OUTPUT
-        else _OWN_HANDLERS.get(kind, (handlers.on_draws, kind, first, second))
-        for kind, first, second in np.transpose(np.unravel_index(codes, shape)).tolist()
+        else _OWN_HANDLERS.get(kind, (computing[is_passing], kind, first, second))
+        for is_passing, kind, first, second in np.transpose(np.unravel_index(codes, shape)).tolist()
     ]
     left, right = (np.where(address < 0, ~address, address) for address in (left, right))
     return program_of(used, choice, left=left, right=right, target=target, extra=extra)

@@ -22,7 +22,14 @@ class Schedule:
         order = np.argsort(phases, kind="stable")
         self._nodes, phases = nodes[order], phases[order]
         self._starts = np.searchsorted(phases, np.arange(2 * len(blocks) + 3))
-        self.slots, self.slot_count = self._allocated(graph, phases, needs)
+        last_use = self._last_uses(graph, phases, needs)
+        self.slots = np.zeros_like(last_use)
+        self.slots[self._nodes], self.slot_count = reused_slots(last_use[self._nodes])
+        # Only the next node of its phase reads such a value.
+        self.is_fleeting = np.zeros(last_use.size, dtype=bool)
+        self.is_fleeting[self._nodes] = (last_use[self._nodes] == 1 + np.arange(nodes.size)) & (
+            np.diff(phases, append=-1) == 0
+        )
 
     def phase(self, block: int, in_loop: bool) -> Indices:
         """The nodes to run before a block's loop, or inside it. The outputs follow the last."""
@@ -32,9 +39,7 @@ class Schedule:
     def is_in_loop(self, block: int, entries: Indices) -> bool:
         return bool((self._levels[self.sources[entries]] == block).any())
 
-    def _allocated(
-        self, graph: Graph, phases: Indices, needs: list[Indices]
-    ) -> tuple[Indices, int]:
+    def _last_uses(self, graph: Graph, phases: Indices, needs: list[Indices]) -> Indices:
         """A value that a loop reads from outside must last until the loop has ended."""
         nodes, count = self._nodes, len(graph.operation)
         phase_of, last_use = np.full(count, -1), np.zeros(count, dtype=np.int64)
@@ -45,10 +50,7 @@ class Schedule:
             np.maximum.at(last_use, operands, until)
         for block, needed in enumerate(needs):
             last_use[needed] = np.maximum(last_use[needed], self._starts[2 * block + 2])
-        slots, taken = reused_slots(last_use[nodes])
-        by_node = np.zeros(count, dtype=np.int64)
-        by_node[nodes] = slots
-        return by_node, taken
+        return last_use
 
 
 def _levels(graph: Graph, nodes: Indices, unknowns: list[Indices]) -> Indices:
