@@ -110,7 +110,7 @@ class LocalModel:
             steps = self._damped(face, working, residual, scatter, terms)
             if steps is None:
                 break
-            straying, changes = self._solve(face, errors)
+            straying, changes = face.solve_each(errors)
             released = self._release_count
             revised = self._revised(working, residual, steps, errors, straying, changes)
             is_final = not exchanges or revised == working
@@ -186,7 +186,7 @@ class LocalModel:
                 continue
             pulls = np.vstack((residual + self._hessian @ held, scatter))
             step, change = face.solve(pulls[0], targets)
-            spreading = self._solve(face, scatter)[0]
+            spreading = face.solve_each(scatter)[0]
             moves = np.vstack((step / _FAR, spreading / 2)) / size
             worst = int(np.argmax(np.abs(moves).max(axis=1)))
             reach = largest(moves[worst])
@@ -214,13 +214,6 @@ class LocalModel:
             return 0.0
         curvature = own + _SETTLED**2 * terms / self._size
         return float(np.sum(slopes[is_hidden] ** 2 / (2 * curvature[is_hidden])))
-
-    def _solve(self, face: Face | ProbedFace, gradients: Array) -> tuple[Array, Array]:
-        none = np.zeros(self._lam_g.size)
-        steps, multipliers = np.zeros(gradients.shape), np.zeros((len(gradients), none.size))
-        for row, gradient in enumerate(gradients):
-            steps[row], multipliers[row] = face.solve(gradient, none)
-        return steps, multipliers
 
     def _revised(
         self,

@@ -47,11 +47,16 @@ class ProbedFace:
 
     def solve(self, gradient: Array, row_targets: Array) -> tuple[Array, Array]:
         down, multipliers = self._plain.solve(gradient, self._no_targets)
-        parts, softness = self._axes @ down, 1 / (np.abs(self._curvatures) + self._shift)
-        along = (parts * softness) @ self._axes + (down - parts @ self._axes) * (
-            self._shares @ softness
-        )
-        return along + self._plain.solve(0 * gradient, row_targets)[0], multipliers
+        return self._curved(down) + self._plain.solve(0 * gradient, row_targets)[0], multipliers
+
+    def solve_each(self, gradients: Array) -> tuple[Array, Array]:
+        downs, multipliers = self._plain.solve_each(gradients)
+        return self._curved(downs), multipliers
+
+    def _curved(self, downs: Array) -> Array:
+        parts, softness = downs @ self._axes.T, 1 / (np.abs(self._curvatures) + self._shift)
+        outside = (downs - parts @ self._axes) * (self._shares @ softness)
+        return (parts * softness) @ self._axes + outside
 
     def _project(self, vector: Array) -> Array:
         return self._plain.solve(-vector, self._no_targets)[0]

@@ -1,5 +1,6 @@
 """Endless sequences of draws, any chunk of which can be made anywhere, in any order."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import count as counter
 
@@ -51,11 +52,19 @@ class SobolStream(_Stream):
 
     def chunk(self, index: int, count: int) -> Array:
         """`count` points from number `index * chunk_rows(width)`; best a power of two."""
+        return self.distribution.from_uniform(self.uniforms(index, count))
+
+    def uniforms(self, index: int, count: int) -> Array:
         self._check(index, count)
         place = self.seed, self.key, self.distribution.width, index, count
         is_small = count * self.distribution.width <= _REMEMBERED_VALUES
-        uniforms = _remembered(*place).copy(order="K") if is_small else _uniforms(*place)
-        return self.distribution.from_uniform(uniforms)
+        return _remembered(*place).copy(order="K") if is_small else _uniforms(*place)
+
+
+def first_points(streams: Sequence[SobolStream], count: int) -> Array:
+    """The first `count` draws of each of several streams of one distribution."""
+    uniforms = np.concatenate([stream.uniforms(0, count) for stream in streams])
+    return streams[0].distribution.from_uniform(uniforms).reshape(len(streams), count, -1)
 
 
 def _bits(seed: int, key: tuple[int, ...], *place: int) -> np.random.BitGenerator:

@@ -1,5 +1,6 @@
 """Evaluation by native vector code."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,24 @@ class CompiledEvaluator:
             return Summary(weight, result[0], result[1], result[2], result[3])
         return Summary(weight, result)
 
+    def summarize_grid(self, points: Array, groups: Array, spread: bool) -> Array:
+        plan, processor, (count, width) = self._plan, self._processor, groups.shape[1:]
+        program = self._program((outputs.accumulate, 0, int(spread)))
+        tables = np.tile(plan.table, (len(points), 1))
+        tables[:, : points.shape[1]] = points
+        workspace, addresses = self._workspace(), _addresses(tables)
+        for table in addresses if len(self._per_point[0]) > 1 else []:
+            processor.run(self._per_point[1], workspace[1], table, None, None, None, 1, 0, 1, 1.0)
+        results = np.empty((len(points), len(groups), 4 if spread else 1, plan.fixed_outputs.size))
+        results[:] = tables[:, None, None, plan.fixed_outputs]
+        results[:, :, 1:2] = 0.0
+        targets = _addresses(results.reshape(len(points) * len(groups), -1))
+        pairs = itertools.product(addresses, _addresses(groups))
+        for (table, rows), target in zip(pairs, targets, strict=True):
+            processor.run(program, workspace[1], table, rows, None, target, count, width, 1, count)
+        self._idle_workspaces.append(workspace)
+        return results
+
     def _run(self, program: int, *arguments: float | None) -> None:
         workspace = self._workspace()
         self._processor.run(program, workspace[1], *arguments)
@@ -97,3 +116,9 @@ class CompiledEvaluator:
         if program.lists is not None:
             instructions = np.concatenate((instructions.view("i4"), program.lists.ravel()))
         return instructions, instructions.ctypes.data
+
+
+def _addresses(array: Array) -> list[int]:
+    """Of its rows."""
+    start, stride = array.ctypes.data, array.strides[0]
+    return [start + stride * row for row in range(len(array))]

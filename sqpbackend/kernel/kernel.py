@@ -93,6 +93,15 @@ class Kernel:
             raise ModelError(f"The point has {len(point)} entries; pass {self._point_size}.")
         return BoundKernel(self, self._evaluator.bind(point))
 
+    def summarize_grid(self, points: Array, groups: Array, spread: bool = False) -> Array:
+        """For each point and each group of draws, the arrays of a `Summary` as rows.
+
+        Only on the compiled path, where a small batch takes less time than the calls around it.
+        """
+        assert isinstance(self._evaluator, CompiledEvaluator) and groups.shape[1]
+        assert (points.shape[1], groups.shape[2]) == (self._point_size, self._draw_size)
+        return self._evaluator.summarize_grid(points, np.ascontiguousarray(groups, float), spread)
+
     @built_once
     def _analysis(self) -> Analysis:
         return analyse(self._function)

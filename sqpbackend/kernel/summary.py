@@ -43,13 +43,20 @@ def merge_equal(parts: list[Summary]) -> Summary:
         return parts[0]
     if parts[0].mean.size > _MOST_STACKED:
         return functools.reduce(Summary.merge, parts)
-    weight, means = parts[0].weight, np.array([part.mean for part in parts])
-    between = summarize_rows(means, None, spread=parts[0].squares is not None)
-    if between.squares is None:
+    is_spread = parts[0].squares is not None
+    rows = [(p.mean, p.squares, p.low, p.high) if is_spread else (p.mean,) for p in parts]
+    return merge_stacked(parts[0].weight, np.array(rows))
+
+
+def merge_stacked(weight: float, parts: Array) -> Summary:
+    """The same, where each part is its summary's arrays as rows, and has that `weight`."""
+    between = summarize_rows(parts[:, 0], None, spread=False)
+    if parts.shape[1] == 1:
         return Summary(weight * len(parts), between.mean)
-    squares, low, high = np.array([(p.squares, p.low, p.high) for p in parts]).swapaxes(0, 1)
-    squares = squares.sum(axis=0) + weight * between.squares
-    return Summary(weight * len(parts), between.mean, squares, low.min(axis=0), high.max(axis=0))
+    with np.errstate(invalid="ignore", over="ignore"):
+        squares = (parts[:, 1] + weight * (parts[:, 0] - between.mean) ** 2).sum(axis=0)
+    low, high = parts[:, 2].min(axis=0), parts[:, 3].max(axis=0)
+    return Summary(weight * len(parts), between.mean, squares, low, high)
 
 
 def summarize_rows(values: Array, weights: Array | None, spread: bool) -> Summary:

@@ -37,6 +37,17 @@ class Face:
         )
         return step, multipliers
 
+    def solve_each(self, gradients: Array) -> tuple[Array, Array]:
+        """A row for each row of `gradients`, with targets of 0."""
+        rows = self._jacobian.shape[0]
+        steps, multipliers = np.zeros(gradients.shape), np.zeros((len(gradients), rows))
+        if found := self._system.solve_together(-gradients[:, self.free]):
+            steps[:, self.free], multipliers[:, self.held] = found
+        else:
+            for row, gradient in enumerate(gradients):
+                steps[row], multipliers[row] = self.solve(gradient, np.zeros(rows))
+        return steps, multipliers
+
     @property
     def error(self) -> float:
         """The relative residual of the last solve."""

@@ -92,6 +92,20 @@ class KktSystem:
         solution = factors.scale * solution
         return solution[: self.n], solution[self.n :]
 
+    def solve_together(self, tops: Array) -> tuple[Array, Array] | None:
+        """A row for each row of `tops`, with bottoms of 0. None unless dense factors do it well."""
+        factors = self._factors
+        if not (isinstance(factors, _Dense) and tops.size):
+            return None
+        targets = factors.scale[:, None] * np.vstack((tops.T, np.zeros((self.m, len(tops)))))
+        solutions = factors.solve(targets)
+        solutions += factors.solve(targets - factors.times(solutions))
+        misses = np.abs(targets - factors.times(solutions)).max(axis=0)
+        if not (misses <= 1e3 * _ROUNDING * np.abs(targets).max(axis=0)).all():
+            return None
+        solutions = solutions.T * factors.scale
+        return solutions[:, : self.n], solutions[:, self.n :]
+
 
 def _refined(
     factors: "_Dense | SparseFactors", target: Array, precision: float

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Mask, largest
+from sqpbackend.arrays import Array, Mask, largest, norm
 from sqpbackend.oracle import Estimate
 
 RELATIVE_TOLERANCE = 1e-6
@@ -49,7 +49,7 @@ def gradient_noise(estimate: Estimate) -> float:
         return worst
     if spread.replicates is not None and spread.freedom < len(spread.replicates):
         # Sobol replicates show how far the entries err together
-        return 1.5 * math.sqrt(np.mean([largest(row) ** 2 for row in spread.replicates]))
+        return 1.5 * norm(np.abs(spread.replicates).max(axis=1)) / math.sqrt(len(spread.replicates))
     comparable = float(np.sum((error / worst) ** 4))
     return worst * math.sqrt(2 * math.log(4 * comparable))
 

@@ -37,7 +37,7 @@ class Batch:
     """
 
     count: int
-    replicates: Sequence[Any]
+    replicates: Sequence[Any] | Array  # sources, or a small batch's draws with an axis for them
     rows_per_chunk: int
     exact: bool = False
     is_even: bool = False  # whether the draws of a replicate are Sobol points, and so dependent

@@ -100,7 +100,9 @@ def without_rounding(total: Summary) -> Array:
     return np.where((np.abs(total.mean) <= rounding) & (rounding < np.inf), 0.0, total.mean)
 
 
-def spread_of(total: Summary, replicate_means: Sequence[Array], is_even: bool = False) -> Spread:
+def spread_of(
+    total: Summary, replicate_means: Sequence[Array] | Array, is_even: bool = False
+) -> Spread:
     """Errors of independent draws, or across the replicates of Sobol points."""
     assert total.squares is not None and total.low is not None and total.high is not None
     count, replicates = total.weight, len(replicate_means)
@@ -112,7 +114,7 @@ def spread_of(total: Summary, replicate_means: Sequence[Array], is_even: bool = 
     if replicates == 1:
         return Spread(deviation, deviation / math.sqrt(count), influence, count - 1)
     offsets = np.array(replicate_means) - replicate_means[0]
-    offsets = (offsets - offsets.mean(axis=0)) / math.sqrt(replicates - 1)
+    offsets = (offsets - offsets.sum(axis=0) / replicates) / math.sqrt(replicates - 1)
     if not is_even:
         return Spread(deviation, deviation / math.sqrt(count), influence, count - 1, offsets)
     error = np.sqrt(np.einsum("ij,ij->j", offsets, offsets) / replicates)

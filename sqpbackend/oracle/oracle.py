@@ -11,7 +11,7 @@ import numpy as np
 from sqpbackend.arrays import Array, Mask, Matrix
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel import Kernel, Summary
-from sqpbackend.kernel.summary import merge_equal, summarize_rows
+from sqpbackend.kernel.summary import merge_equal, merge_stacked, summarize_rows
 from sqpbackend.oracle.batch import Batch
 from sqpbackend.oracle.estimate import Estimate, Spread, spread_of, without_rounding
 from sqpbackend.oracle.objective import DrawFunction, HessianByProducts, ObjectiveFunctions
@@ -25,6 +25,7 @@ _WORTH_LANES = 4  # rows: an instruction on all lanes costs about what CasADi's 
 NARROWEST = 1e-100  # width of a corner: its inverse must not overflow
 _ONE_CALL = 256  # a batch this small is not worth cutting into pieces
 _FEW_ROWS = 32  # nor is such a table, even where CasADi evaluates it
+_GRID_OPERATIONS = 2 * 10**7  # a few milliseconds, which no budget or thread would miss
 _CORNER_DRAWS = 1024
 _OPERATIONS_PER_VALUE = 30  # that is drawn
 
@@ -141,14 +142,16 @@ class Oracle:
     def gradients(self, points: Array, batch: Batch) -> Array:
         """The gradient at each row of `points`."""
         draws = batch.replicates[0]
-        is_at_hand = isinstance(draws, np.ndarray) and len(draws) == batch.count <= _ONE_CALL
-        if is_at_hand and not self.deterministic and type(self.kernel) is Kernel:
-            kernel, end = self.kernel, 1 + points.shape[1]
-            if kernel.path == "compiled":
-                self._spend(len(points) * batch.count)
-                means = [kernel.bind(self.point(x)).summarize(draws).mean[1:end] for x in points]
-                if np.isfinite(found := self._of_gradients(np.array(means))).all():
-                    return found
+        is_at_hand = isinstance(draws, np.ndarray) and len(draws) == batch.count
+        if (
+            is_at_hand
+            and not self.deterministic
+            and _takes_grid(self.kernel, len(points) * batch.count)
+        ):
+            self._spend(len(points) * batch.count)
+            grid = self.kernel.summarize_grid(np.array([*map(self.point, points)]), draws[None])
+            if np.isfinite(found := grid[:, 0, 0, 1 : 1 + points.shape[1]]).all():
+                return self._of_gradients(found)
         return np.array([self.gradient(x, batch).gradient for x in points])
 
     def hessian(self, x: Array, batch: Batch) -> Matrix:
@@ -265,6 +268,10 @@ class Oracle:
             self.meter.samples += batch.count
             total = kernel.bind(point).summarize(draws, None, measured)
             replicate_means = [total.mean]
+        elif isinstance(batch.replicates, np.ndarray) and _takes_grid(kernel, batch.count):
+            self.meter.samples += batch.count
+            (parts,) = kernel.summarize_grid(point[None], batch.replicates, measured)
+            total, replicate_means = merge_stacked(len(draws), parts), parts[:, 0]
         elif batch.exact and batch.count <= _FEW_ROWS and self.functions.is_scalar_graph:
             rows, weights = draws.chunk(0, batch.count)
             self.meter.samples += batch.count
@@ -325,3 +332,8 @@ class Oracle:
         if self._prefix:
             return np.concatenate((self._prefix(x), x, self._p))
         return np.concatenate((x, self._p)) if self._p.size else x
+
+
+def _takes_grid(kernel: Kernel, draws: int) -> bool:
+    is_compiled = isinstance(kernel, Kernel) and kernel.path == "compiled"
+    return is_compiled and draws * kernel.operations <= _GRID_OPERATIONS

@@ -3,18 +3,22 @@
 import itertools
 import math
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from sqpbackend.distributions import Distribution, PlainStream, SobolStream, chunk_rows
+from sqpbackend.distributions.streams import first_points
 from sqpbackend.errors import OptionError
 from sqpbackend.oracle.batch import Batch
 
 SOBOL_REPLICATES = 16
 _KEPT_VALUES = 2**20  # a batch up to this size keeps its draws between passes
+_AT_ONCE = 2**14  # values, which take less time to make than a call for each replicate
 _FEWEST_TRUSTED, _MOST_TRUSTED = 2**12, 2**24
 _FITTING, _TESTING, _SURVEYING = range(3)
 _NOTHING = np.empty((1, 0))
+_Stream = TypeVar("_Stream", PlainStream, SobolStream)
 
 
 class Sampler:
@@ -98,6 +102,9 @@ class Sampler:
         streams = [self._stream(SobolStream) for _ in range(replicates)]
         if replicates == 1 and each <= self._rows_per_chunk:
             return Batch(each, [streams[0].chunk(0, each)], self._rows_per_chunk)
+        if each <= self._rows_per_chunk and each * replicates * self._width <= _AT_ONCE:
+            draws = first_points(streams, each)
+            return Batch(each * replicates, draws, self._rows_per_chunk, is_even=True)
         return self._batch(each * replicates, streams, is_even=True)
 
     def draw_in_groups(self, count: int, groups: int = SOBOL_REPLICATES) -> Batch:
@@ -107,14 +114,15 @@ class Sampler:
             return self.draw(count)
         if 4 * each * groups <= self._rows_per_chunk:
             draws = self._from_stock(each * groups)
-            return Batch(len(draws), np.split(draws, groups), self._rows_per_chunk)
+            return Batch(len(draws), draws.reshape(groups, each, -1), self._rows_per_chunk)
         return self._batch(each * groups, [self._stream(PlainStream) for _ in range(groups)])
 
     def _in_role(self, role: int) -> "Sampler":
         sampling = "sobol" if self.sobol else "plain"
         return Sampler(self.distribution, self._seed, sampling, self._purpose, role)
 
-    def _stream(self, kind: type) -> PlainStream | SobolStream:
+    def _stream(self, kind: type[_Stream]) -> _Stream:
+        assert self.distribution is not None
         return kind(self.distribution, self._seed, (self._purpose, self._role, next(self._serial)))
 
     def _batch(self, count: int, streams: list, is_even: bool = False) -> Batch:

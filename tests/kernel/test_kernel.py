@@ -283,3 +283,16 @@ def test_bad_shapes_are_named():
         kernel.bind(POINT).summarize(np.ones((4, 2)), np.ones(3))
     with pytest.raises(ModelError, match="dense columns"):
         Kernel(function_of(lambda x, xi: ca.vertcat(x, ca.SX(1, 1))))
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_a_grid_of_points_and_groups_holds_each_ones_summary(spread):
+    x, xi, rng = ca.SX.sym("x", 2), ca.SX.sym("xi", 3), np.random.default_rng(0)
+    function = ca.Function("f", [x, xi], [ca.vertcat(ca.exp(x[0]) * xi + x[1], x[0] ** 2, 3)])
+    points, groups = rng.normal(size=(4, 2)), rng.normal(size=(5, 37, 3))
+    grid = Kernel(function).summarize_grid(points, groups, spread)
+    for point, found in zip(points, grid, strict=True):
+        for draws, rows in zip(groups, found, strict=True):
+            values = function(point, draws.T).full().T
+            truth = [values.mean(0), 37 * values.var(0), values.min(0), values.max(0)]
+            np.testing.assert_allclose(rows, truth if spread else truth[:1], 1e-12, 1e-14)
