@@ -20,7 +20,9 @@ _FIELDS = {
 
 class Nodes:
     def __init__(self) -> None:
-        self._fields = {name: np.empty(0, dtype=kind) for name, kind in _FIELDS.items()}
+        self._fields: dict[str, np.ndarray] = {
+            name: np.empty(0, dtype=kind) for name, kind in _FIELDS.items()
+        }
         self._count, self._constants = 0, np.array([0.0, 1.0])
         self._partial_sums: list[Indices] = []
         self._added(2, ca.OP_CONST, np.arange(2), 0, False, 0)

@@ -41,7 +41,8 @@ def is_worth_unrolling(function: ca.Function) -> bool:
 
 
 def unroll(function: ca.Function) -> Graph | None:
-    nodes, slots = Nodes(), {}
+    nodes = Nodes()
+    slots: dict[int, Indices] = {}
     inputs = [nodes.inputs(which, function.nnz_in(which)) for which in range(2)]
     outputs = np.full(function.nnz_out(0), ZERO)
     for index in range(function.n_instructions()):
@@ -99,7 +100,7 @@ def _alone(node: ca.MX) -> tuple[list[ca.MX], ca.MX]:
     return symbols, ca.project(node.eval_mx(symbols)[0], node.sparsity())
 
 
-def _evaluated(symbols: list[ca.MX], matrix: ca.MX, *values: Array | Indices) -> Array:
+def _evaluated(symbols: list[ca.MX], matrix: ca.MX, *values: np.ndarray) -> Array:
     return Buffered(ca.Function("nonzeros", symbols, [matrix]))(*values)
 
 
