@@ -15,7 +15,7 @@ from sqpbackend.sqp.hessians import differences
 Product = Callable[[Array], Array]
 
 _SLIGHT = 2 * 10**6  # operations: about what the rest of a small test takes
-_SHARE = 1 / 4  # of the work of the test's own draws
+_SHARE = 1 / 16  # of the work of the test's own draws
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 _ACROSS_KINKS = 0.03  # a relative step that crosses many draws' kinks, where none can be rounded
 PRODUCTS = 48  # spent on a Hessian that is too large to form

@@ -9,7 +9,7 @@ import numpy as np
 from sqpbackend.arrays import Array
 
 Draws = tuple[Array, Array | None]  # one row per draw, and their weights if unequal
-_SMALL_CHUNK = 4096  # values
+_KEPT_AT_FIRST = 2**17  # values
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +66,7 @@ class Batch:
         if (found := self.kept.get(key)) is None:
             found = chunk.load()
             # Fresh memory costs as much as Sobol points do, and many batches are used once.
-            is_wanted = key in self.kept or not self.is_even or found[0].size <= _SMALL_CHUNK
+            is_small = self.count * found[0].shape[1] <= _KEPT_AT_FIRST
+            is_wanted = is_small or not self.is_even or key in self.kept
             self.kept[key] = found if is_wanted else None
         return found
