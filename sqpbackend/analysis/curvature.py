@@ -20,7 +20,7 @@ _WIDTHS = np.geomspace(1e-6, 1e2, 27)  # relative
 def expected_hessian(problem: Problem, oracle: Oracle, x: Array, free: np.ndarray) -> Array:
     """Only the rows and columns of the `free` variables are sure to be filled."""
     functions, batch = oracle.functions, _affordable_batch(oracle)
-    if oracle.has_kinks and functions.corners is not None and not functions.corner_draws:
+    if oracle.has_kinks and functions.cheap_corners is not None and not functions.corner_draws:
         oracle = _smoothed(oracle, x, batch)
     elif oracle.has_kinks:
         return _wide_differences(problem, oracle, x, batch, free)

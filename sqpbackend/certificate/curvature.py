@@ -38,7 +38,7 @@ def lagrangian_hessian(
     else:
         is_symbolic, is_kinked = functions.has_cheap_hessian, oracle.has_kinks and not batch.exact
         batch = _subsample(oracle, batch, 1 if is_symbolic else min(problem.n, 4 * PRODUCTS))
-        if is_kinked and functions.corners is None:
+        if is_kinked and functions.cheap_corners is None:
             is_symbolic, length = False, _ACROSS_KINKS
         elif is_kinked:
             oracle = kink_curvature.smoothed(oracle, x, batch)

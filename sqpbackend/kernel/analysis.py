@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from sqpbackend.kernel.calls import graph_with_lookups
 from sqpbackend.kernel.graph import DRAW, POINT, Graph, read_graph
 from sqpbackend.kernel.merging import merged
 from sqpbackend.kernel.operations import NON_SMOOTH, SUPPORTED
@@ -39,9 +40,10 @@ def analyse(function: ca.Function) -> Analysis:
         expanded = function if function.is_a("SXFunction") else function.expand()
     except RuntimeError:
         return _analyse_opaque(function, "an operation that cannot be expanded")
-    if expanded.find_functions(0):
+    graph = graph_with_lookups(expanded) if expanded.find_functions(0) else read_graph(expanded)
+    if graph is None:
         return _analyse_opaque(expanded, "a call of another function")
-    graph = merged(read_graph(expanded))
+    graph = merged(graph)
     measures = graph.operations_per_draw(), graph.has_kinks()
     if not np.isin(graph.operation, SUPPORTED).all():
         return Analysis(*measures, obstacle="an operation without vector code")

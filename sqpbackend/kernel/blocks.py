@@ -71,7 +71,9 @@ def make_block_plan(
     per_block = reading(columns[columns < draw_size], draw_size).then(body)
     per_block = per_block.then(program_of([STOP], np.zeros(1))).with_lists(writer.lists)
     table = np.append(table, [0.0, 1.0, np.inf, _LEFT_OF_SQUARES, _LEEWAY, _PROGRESS])
-    return Plan(per_point, per_block, table, fixed_outputs[:outputs], writer.workspace_size)
+    return Plan(
+        per_point, per_block, table, fixed_outputs[:outputs], writer.workspace_size, graph.arrays
+    )
 
 
 class _Writer:

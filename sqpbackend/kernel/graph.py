@@ -1,5 +1,6 @@
 """Read a CasADi SX function into arrays, and find what depends on the point and on the draw."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -29,6 +30,7 @@ class Graph:
     reads_point: Mask
     reads_draw: Mask
     varying: Mask  # depends on the draw
+    arrays: Sequence[Array] = ()  # those that it fetches from, which must live as long
 
     def operations_per_draw(self) -> int:
         transfers = self.reads_draw | (self.operation == ca.OP_OUTPUT)
@@ -60,9 +62,18 @@ class Graph:
 
 def read_graph(function: ca.Function) -> Graph:
     """The graph of an SX function without call nodes, with no Python loop over its nodes."""
+    return graph_of(records_of(function))
+
+
+def records_of(function: ca.Function) -> Records:
+    """Of a call, only the operation is given."""
     records = _decode_records(function)
     if records is None:
-        records = _query_records(function, range(function.n_instructions()))
+        return _query_records(function, range(function.n_instructions()))
+    return records
+
+
+def graph_of(records: Records, arrays: Sequence[Array] = ()) -> Graph:
     operation, target, first, second = records.T.astype(np.int64, order="C")
     is_input, is_constant = operation == ca.OP_INPUT, operation == ca.OP_CONST
     nodes = np.arange(len(records))
@@ -81,7 +92,7 @@ def read_graph(function: ca.Function) -> Graph:
     reads_point, reads_draw = is_input & (first == POINT), is_input & (first == DRAW)
     varying = _downstream(reads_draw, left, right)
     return Graph(
-        operation, left, right, target, second, constants, reads_point, reads_draw, varying
+        operation, left, right, target, second, constants, reads_point, reads_draw, varying, arrays
     )
 
 
@@ -115,6 +126,7 @@ def _decode_records(function: ca.Function) -> Records | None:
         return None
     digits = np.frombuffer(text[start:end].encode(), np.uint8) - np.uint8(97)
     records = (digits[::2] | digits[1::2] << 4).view(np.int32).reshape(count, 4)
+    records[records[:, 0] == ca.OP_CALL, 1:] = 0
     return records if np.array_equal(records[sample], expected) else None
 
 
@@ -123,7 +135,9 @@ def _query_records(function: ca.Function, indices: range | list[int]) -> Records
     for index in indices:
         operation = function.instruction_id(index)
         reads, writes = function.instruction_input(index), function.instruction_output(index)
-        if operation == ca.OP_CONST:
+        if operation == ca.OP_CALL:
+            reads = writes = [0]
+        elif operation == ca.OP_CONST:
             reads = np.array([function.instruction_constant(index)]).view(np.int32).tolist()
         elif operation == ca.OP_OUTPUT:
             reads = [reads[0], writes[1]]

@@ -26,8 +26,9 @@ def merged(graph: Graph) -> Graph:
         np.maximum.at(last_use, operands, np.arange(len(operation)))
     nodes, slot = np.flatnonzero(varying & ~reads_draw), np.zeros_like(operation)
     slot[nodes] = reused_slots(np.searchsorted(nodes, last_use[nodes]))[0]
-    entry, constants = graph.entry[stays], graph.constants
-    return Graph(operation, left, right, slot, entry, constants, reads_point, reads_draw, varying)
+    entry, constants = graph.entry[stays], graph.constants[stays[graph.operation == ca.OP_CONST]]
+    roles = reads_point, reads_draw, varying
+    return Graph(operation, left, right, slot, entry, constants, *roles, graph.arrays)
 
 
 def reused_slots(last_use: Indices) -> tuple[list[int], int]:
@@ -55,10 +56,16 @@ def _originals(graph: Graph) -> Indices:
     nodes = np.flatnonzero(~np.isin(operation, [ca.OP_INPUT, ca.OP_CONST, ca.OP_OUTPUT]))
     columns = (each[nodes].tolist() for each in (operation, graph.left, graph.right))
     original, commuting = list(range(count)), {ca.OP_ADD, ca.OP_MUL}
+    constants = np.flatnonzero(operation == ca.OP_CONST).tolist()
+    by_bits: dict[int, int] = {}
+    for node, bits in zip(constants, graph.constants.view(np.int64).tolist(), strict=True):
+        original[node] = by_bits.setdefault(bits, node)
     seen: dict[int, int] = {}
+    copying = ca.OP_ASSIGN
     for node, kind, left, right in zip(nodes.tolist(), *columns, strict=True):
         left, right = original[left], original[right]
         if left > right and kind in commuting:
             left, right = right, left
-        original[node] = seen.setdefault((kind * count + left) * count + right, node)
+        key = (kind * count + left) * count + right
+        original[node] = left if kind == copying else seen.setdefault(key, node)
     return np.array(original)

@@ -12,6 +12,7 @@ Formula = Callable[[Writer, str, str], str]  # unary operations ignore the secon
 
 # Our own operations: both from one range reduction; steps of LU factors and solves; a loop.
 SINE_AND_COSINE, ELIMINATE, SUBSTITUTE, REPEAT = 255, 254, 253, 252
+FETCH = 251  # the entry `left` of the array at the address `right`
 
 
 def _comparison(relation: str) -> Formula:
@@ -132,13 +133,14 @@ POLYNOMIAL: dict[int, tuple[Callable[..., elementary.Results], list[int]]] = {
     SINE_AND_COSINE: (elementary.sine_and_cosine, [ca.OP_SIN, ca.OP_COS]),
 }
 
-SUPPORTED = [*INLINE, *LIBRARY, ca.OP_ERFINV, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT]
-BINARY = list(
-    _operations(
+SUPPORTED = [*INLINE, *LIBRARY, ca.OP_ERFINV, FETCH, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT]
+BINARY = [
+    FETCH,
+    *_operations(
         "add sub mul div pow constpow lt le eq ne and or fmod remainder copysign if_else_zero "
         "fmin fmax atan2 hypot lift printme"
-    )
-)
+    ),
+]
 NON_SMOOTH = list(
     _operations(
         "lt le eq ne not and or floor ceil fmod remainder fabs sign copysign if_else_zero "
@@ -159,4 +161,7 @@ def scalar_formula(code: Writer, operation: int, a: str, b: str) -> str:
         return INLINE[operation](code, a, b)
     if operation == ca.OP_ERFINV:
         return _inverse_error_function(code, a)
+    if operation == FETCH:
+        index, start = (code.let(f"fptosi double {each} to i64") for each in (a, b))
+        return code.load(code.address(code.let(f"inttoptr i64 {start} to ptr"), index))
     return code.call(LIBRARY[operation], *([a, b] if operation in BINARY else [a]))

@@ -1,5 +1,6 @@
 """Turn a graph into two programs: one run once per point, one run on each block of draws."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,7 @@ class Plan:
     table: Array  # room for the point, then constants and room for hoisted values
     fixed_outputs: Indices  # each output's place in the table, if it does not depend on the draw
     workspace_size: int
+    arrays: Sequence[Array]  # whose addresses the table holds
 
 
 def make_plan(graph: Graph, point_size: int, draw_size: int) -> Plan:
@@ -70,7 +72,7 @@ def make_plan(graph: Graph, point_size: int, draw_size: int) -> Plan:
     if draw_size <= CACHED_ROW and graph.varying.any():
         per_block = _with_prefetching(per_block, draw_size)
     per_block = per_block.then(program_of([STOP], np.zeros(1)))
-    return Plan(per_point, per_block, table, fixed_outputs, workspace_size)
+    return Plan(per_point, per_block, table, fixed_outputs, workspace_size, graph.arrays)
 
 
 def point_part(graph: Graph, point_size: int) -> tuple[Program, Array, Indices, Indices]:

@@ -22,6 +22,7 @@ from sqpbackend.symbolic.hessian import (
     column_length,
     second_derivatives,
 )
+from sqpbackend.symbolic.lookups import holds_lookup
 
 _LISTED_COLUMN = 500
 _HUGE_HESSIAN = 10**6  # entries
@@ -168,6 +169,15 @@ class ObjectiveFunctions:
         measures = _scalar_function("corners", [x, ca.vertcat(p, typical), xi], column)
         objective = ObjectiveFunctions(rounded.model, self.differentiated, self._watched)
         return Corners(objective, measures, lambda: self._braces)
+
+    @property
+    def cheap_corners(self) -> "Corners | None":
+        """Not those of a table that is still a call: it would be written out, knot by knot."""
+        return None if holds_lookup(self._kinked_function) else self.corners
+
+    @property
+    def _kinked_function(self) -> ca.Function:
+        return self.model.objective
 
     @built_once
     def _braces(self) -> "Braces":

@@ -10,8 +10,8 @@ import casadi as ca
 
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel.analysis import is_rough
-from sqpbackend.symbolic.graphs import best_form, depends_on, symbolic_inputs
-from sqpbackend.symbolic.lookups import has_only_smooth_splines, holds_spline, without_lookups
+from sqpbackend.symbolic.graphs import depends_on, symbolic_inputs
+from sqpbackend.symbolic.lookups import has_only_smooth_splines, quickest_form
 
 # Up to this many variables plus constraints, dense matrices beat SciPy's sparse overhead.
 DENSE_LIMIT = 250
@@ -56,7 +56,7 @@ class Model:
         self.dense = self.n + self.m <= DENSE_LIMIT
         objective = _function("objective", [x, p, xi], f, self.names.objective)
         constraints = _function("constraints", [x, p, xi], g, "the constraints")
-        self.objective, self.constraints = _quickest_form(objective), _quickest_form(constraints)
+        self.objective, self.constraints = quickest_form(objective), quickest_form(constraints)
         # The comparisons that pick a spline's cell are no kinks.
         self.is_known_smooth = has_only_smooth_splines(objective) and not any(
             map(is_rough, [objective, *objective.find_functions(-1)])
@@ -91,15 +91,6 @@ class Model:
     def _rows_and_draws(self) -> tuple[Any, Any]:
         inputs = symbolic_inputs(self.constraints)
         return self.constraints.call(inputs, True)[0], inputs[2]
-
-
-def _quickest_form(function: ca.Function) -> ca.Function:
-    """Writing a spline out pays only where it is evaluated for many draws."""
-    if holds_spline(function):
-        inputs = symbolic_inputs(function)
-        if not depends_on(function.call(inputs, True)[0], inputs[2]).any():
-            return best_form(function)
-    return best_form(without_lookups(function))
 
 
 def _function(name: str, inputs: list, output: Any, label: str) -> ca.Function:

@@ -157,6 +157,10 @@ class StagedObjective(ObjectiveFunctions):
             objective, StateFunction(system, ca.vertcat(self._x, self._p, units), column)
         )
 
+    @property
+    def _kinked_function(self) -> ca.Function:
+        return self._with_states_free.objective
+
     @built_once
     def switches(self) -> Any:
         found = switches_of(self._whole)

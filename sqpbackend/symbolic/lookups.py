@@ -7,13 +7,14 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from sqpbackend.symbolic.graphs import holds_assertion
+from sqpbackend.symbolic.graphs import best_form, holds_assertion
 from sqpbackend.symbolic.splines import spline_at, spline_operations
 from sqpbackend.symbolic.tape import applied
 
-_WORTH_COMPILING = 4000  # operations for one look-up; beyond, CasADi's search is the quicker
-_SPLINE_ALLOWANCE = 3  # times as many for a spline, whose derivatives CasADi takes slowly
 _MOST_OPERATIONS = 300_000  # of the whole graph, which is rebuilt in Python
+_WORTH_WRITING = 4000  # operations for one look-up; beyond, CasADi's search is the quicker
+_FEW_OPERATIONS = 1000  # for all look-ups, which then round as quickly as they are searched
+_SPLINE_ALLOWANCE = 3  # times as many for a spline, whose derivatives CasADi takes slowly
 _CHECKED_POINTS = 8
 _CANCELLATION = 1e4  # by which hinges may exceed their sum, which then keeps twelve digits
 _LINEAR_FIELDS = [
@@ -29,7 +30,7 @@ _SPLINE_FIELDS = [
 ]
 
 
-class _Table(NamedTuple):
+class Table(NamedTuple):
     knots: list[int]  # in each dimension
     outputs: int
     grid: ca.DM  # the dimensions one after another; empty if it is an input
@@ -44,16 +45,31 @@ class _Table(NamedTuple):
         return 6 * sum(self.knots) + 2 * self.outputs * math.prod(self.knots)
 
 
-def without_lookups(function: ca.Function, most_each: int = _WORTH_COMPILING) -> ca.Function:
+def quickest_form(function: ca.Function) -> ca.Function:
+    """Of a function of x, p and xi.
+
+    On many draws the kernel searches a fixed table, once its calls are among scalar operations.
+    Writing a table out makes its kinks and second derivatives cheap, so it is done for few knots.
+    """
+    lookups = list(filter(is_lookup, function.find_functions(-1)))
+    if not lookups or (scalar := _with_calls(function)) is None:
+        return best_form(function)
+    if not function.nnz_in(2):
+        return best_form(function if any(map(_is_spline, lookups)) else without_lookups(function))
+    if any(lookup.n_in() > 1 for lookup in lookups):  # its data are variables or parameters
+        return best_form(without_lookups(function))
+    if not all(map(is_lookup, scalar.find_functions(0))):
+        return function
+    return without_lookups(scalar, _FEW_OPERATIONS, scalar.n_instructions() + _FEW_OPERATIONS)
+
+
+def without_lookups(
+    function: ca.Function, most_each: int = _WORTH_WRITING, most: int = _MOST_OPERATIONS
+) -> ca.Function:
     """As scalar operations if its only calls are of small interpolants, else unchanged."""
-    if not any(map(_is_lookup, function.find_functions(-1))) or holds_assertion(function):
-        return function
-    try:
-        scalar = function if function.is_a("SXFunction") else function.expand()
-    except RuntimeError:
-        return function
-    operations = scalar.n_instructions()
-    if operations > _MOST_OPERATIONS:
+    scalar = _with_calls(function) if holds_lookup(function) else None
+    most = min(most, _MOST_OPERATIONS)
+    if scalar is None or (operations := scalar.n_instructions()) > most:
         return function
     nodes, written, calls = scalar.instructions_sx(), {}, {}
     for place in range(scalar.n_instructions()):
@@ -64,17 +80,26 @@ def without_lookups(function: ca.Function, most_each: int = _WORTH_COMPILING) ->
             if (arithmetic := written[hash(callee)]) is None:
                 return function
             calls[place] = arithmetic
-            operations += arithmetic.n_instructions()
-    return _rebuilt(scalar, calls) if operations <= _MOST_OPERATIONS else function
+            if (operations := operations + arithmetic.n_instructions()) > most:
+                return function
+    return _rebuilt(scalar, calls)
 
 
-def holds_spline(function: ca.Function) -> bool:
-    return any(map(_is_spline, function.find_functions(-1)))
+def holds_lookup(function: ca.Function) -> bool:
+    return any(map(is_lookup, function.find_functions(-1)))
+
+
+def grid_limits(lookup: ca.Function) -> np.ndarray | None:
+    """For each dimension of a spline, the ends beyond which it is 0."""
+    if not (_is_spline(lookup) and (table := read_table(lookup))):
+        return None
+    axes = np.split(table.grid.full().ravel(), np.cumsum(table.knots)[:-1])
+    return np.array([knots[[d, -d - 1]] for knots, d in zip(axes, table.degrees, strict=True)])
 
 
 def has_only_smooth_splines(function: ca.Function) -> bool:
     """Whether it has some, and all have a continuous slope within their grids."""
-    tables = [_read(each) for each in function.find_functions(-1) if _is_spline(each)]
+    tables = [read_table(each) for each in function.find_functions(-1) if _is_spline(each)]
     return bool(tables) and all(table and min(table.degrees) > 1 for table in tables)
 
 
@@ -82,8 +107,18 @@ def _is_spline(function: ca.Function) -> bool:
     return bool(function.class_name() == "BSplineInterpolant")
 
 
-def _is_lookup(function: ca.Function) -> bool:
+def is_lookup(function: ca.Function) -> bool:
     return _is_spline(function) or function.class_name() == "LinearInterpolant"
+
+
+def _with_calls(function: ca.Function) -> ca.Function | None:
+    """As scalar operations and calls, if it has such a form."""
+    if holds_assertion(function):
+        return None
+    try:
+        return function if function.is_a("SXFunction") else function.expand()
+    except RuntimeError:
+        return None
 
 
 def _rebuilt(scalar: ca.Function, calls: dict[int, ca.Function]) -> ca.Function:
@@ -109,7 +144,7 @@ def _rebuilt(scalar: ca.Function, calls: dict[int, ca.Function]) -> ca.Function:
 
 def _written_out(lookup: ca.Function, most: int) -> ca.Function | None:
     """From a column of all its inputs to a column of its outputs."""
-    table = _read(lookup) if _is_lookup(lookup) else None
+    table = read_table(lookup) if is_lookup(lookup) else None
     if table is None or table.operations > most:
         return None
     inputs = {name: ca.SX.sym(name, lookup.sparsity_in(name)) for name in lookup.name_in()}
@@ -133,7 +168,7 @@ def _written_out(lookup: ca.Function, most: int) -> ca.Function | None:
     return written if _agree(lookup, written, table) else None
 
 
-def _as_hinges(at: ca.SX, table: _Table) -> ca.SX | None:
+def _as_hinges(at: ca.SX, table: Table) -> ca.SX | None:
     """A plain curve, in half the operations that weights take; None if it would lose digits."""
     knots, values = table.grid.full().ravel(), table.values.full().ravel()
     if not table.knots == [knots.size] == [values.size] or not np.isfinite(values).all():
@@ -163,15 +198,17 @@ def _share(part: ca.SX, whole: ca.SX) -> ca.SX:
     return part * inverse if whole.is_constant() and (whole * inverse).is_one() else part / whole
 
 
-def _read(lookup: ca.Function) -> _Table | None:
+def read_table(lookup: ca.Function) -> Table | None:
     """CasADi shows an interpolant's data only when it serialises it, two letters to a byte."""
     letters = np.frombuffer(lookup.serialize({"debug": True}).encode(), np.uint8) - ord("a")
     data = (letters[::2] + 16 * letters[1::2]).tobytes()
     fields = []
     for name, kind in _SPLINE_FIELDS if _is_spline(lookup) else _LINEAR_FIELDS:
-        found = re.search(name + b"VJ(.{8})", data, re.DOTALL)
-        if found is None:
+        matches = list(re.finditer(name + b"VJ(.{8})", data, re.DOTALL))
+        if not matches:
             return None
+        # Once differentiated, a spline holds its derivatives between its knots and coefficients.
+        found = matches[-1 if name.endswith(b"coeffs") else 0]
         count = int.from_bytes(found[1], "little")
         fields.append(np.frombuffer(data, f"u1,<{kind}", count, found.end())["f1"].copy())
     offsets, grid, values, *rest = fields
@@ -179,10 +216,10 @@ def _read(lookup: ca.Function) -> _Table | None:
     if 0 in degrees or (degrees and (lookup.n_in() > 1 or not np.isfinite(values).all())):
         return None
     knots = np.diff(offsets).tolist()
-    return _Table(knots, lookup.size1_out(0), ca.DM(grid), ca.DM(values), degrees)
+    return Table(knots, lookup.size1_out(0), ca.DM(grid), ca.DM(values), degrees)
 
 
-def _agree(lookup: ca.Function, written: ca.Function, table: _Table) -> bool:
+def _agree(lookup: ca.Function, written: ca.Function, table: Table) -> bool:
     """The serial form is not documented, so what was read from it is checked."""
     rng, ends = np.random.default_rng(0), np.cumsum(table.knots)
     grid = table.grid.full().ravel() if table.grid.numel() else np.arange(float(ends[-1]))

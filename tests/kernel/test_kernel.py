@@ -187,7 +187,7 @@ def decay(rate):
 
 
 def tent(x):
-    return ca.interpolant("tent", "linear", [[-9, 0, 9]], [9, 0, 9])(x)
+    return ca.interpolant("tent", "linear", [[-9, 0, 9]], 1)(x, [9, 0, 9])
 
 
 def called(function, x):

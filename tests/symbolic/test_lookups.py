@@ -7,6 +7,7 @@ from scipy import stats
 
 import sqpbackend
 from sqpbackend.problem import Model
+from sqpbackend.symbolic import lookups
 from sqpbackend.symbolic.graphs import is_scalar_graph
 from sqpbackend.symbolic.lookups import without_lookups
 
@@ -122,3 +123,34 @@ def test_a_spline_is_solved_by_compiled_code_and_not_taken_for_a_kink(dimensions
     assert solver.stats()["success"] and solver.stats()["evaluation"] == "compiled"
     assert Model(x, ca.MX(0, 1), xi, table(x + xi), ca.MX(0, 1)).is_known_smooth
     assert not Model(x, ca.MX(0, 1), xi, ca.fabs(table(x + xi)), ca.MX(0, 1)).is_known_smooth
+
+
+@pytest.mark.parametrize("kind", ["linear", "bspline"])
+@pytest.mark.parametrize("has_state", [False, True])
+def test_a_long_table_is_searched_and_never_written_out(kind, has_state, monkeypatch):
+    """The table is of sinh, and the mean of (sinh(u + xi) - 1)**2 has a closed form."""
+    monkeypatch.setattr(lookups, "_rebuilt", lambda *given: pytest.fail("written out"))
+    axis = np.linspace(-3, 3, 3000)
+    forth, back = (
+        ca.interpolant("table", kind, [a], b)
+        for a, b in ((axis, np.sinh(axis)), (np.sinh(axis), axis))
+    )
+    u, y, xi = ca.MX.sym("u"), ca.MX.sym("y"), ca.MX.sym("xi")
+    options = {"distribution": stats.uniform(-1, 2), "print_level": 0, "tol": 1e-3}
+    nlp = {"x": u, "xi": xi, "f": (forth(u + xi) - 1) ** 2}
+    if has_state:
+        nlp = {"x": ca.vertcat(u, y), "xi": xi, "f": (y - 1) ** 2, "g": back(y) - u - xi}
+        options["first_stage"] = u
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
+    found = solver(**({"lbg": 0, "ubg": 0} if has_state else {}))
+    assert solver.stats()["success"] and solver.stats()["evaluation"] == "compiled"
+    assert float(found["x"][0]) == pytest.approx(np.arcsinh(1 / np.cosh(1)), abs=1e-3)
+
+
+def test_the_jump_at_the_edge_of_a_long_spline_is_refused():
+    axis, x, xi = np.linspace(-1, 1, 2000), ca.MX.sym("x"), ca.MX.sym("xi")
+    table = ca.interpolant("table", "bspline", [axis], 2 + axis)
+    nlp = {"x": x, "xi": xi, "f": table(x + xi) + x**2}
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, {"distribution": stats.norm(), "print_level": 0})
+    with pytest.raises(sqpbackend.ModelError, match="jumps"):
+        solver()

@@ -137,7 +137,7 @@ def _cheapest(oracle: Oracle) -> str:
         return "renewed"
     if tail_curvature.has_sampled_tail(oracle):
         return "tail"
-    corners = functions.corners if oracle.has_kinks and n > _FEW_VARIABLES else None
+    corners = functions.cheap_corners if oracle.has_kinks and n > _FEW_VARIABLES else None
     if corners and corners.rounded.hessian_entries <= min(0.1 * n, SPARSE_COLUMN) * n:
         return "rounded"
     if functions.can_form_hessian(1) if oracle.deterministic else functions.has_cheap_hessian:

@@ -23,9 +23,9 @@ def objective_hessian(oracle: Oracle, x: Array, batch: Batch, corners: bool) -> 
 def _has_affordable_corners(oracle: Oracle) -> bool:
     """Rounding can make a dense Hessian of an empty one."""
     functions = oracle.functions
-    if not oracle.has_kinks or functions.corners is None:
+    if not oracle.has_kinks or (corners := functions.cheap_corners) is None:
         return False
-    rounded = functions.corners.rounded
+    rounded = corners.rounded
     work = rounded.hessian_entries / functions.model.n * oracle.kernel.operations
     return work <= _AFFORDABLE or rounded.hessian_entries <= 2 * functions.hessian_entries
 
