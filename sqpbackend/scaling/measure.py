@@ -66,12 +66,17 @@ class _Survey:
         problem, base = self._problem, self._base
         near, low, high, objective = self._settled_clues()
         size = np.where(self._start > 0, np.sqrt(low * high), high)
+        is_void = (problem.lbx == problem.ubx) & (self._start == 0)  # held at 0, it has no size
+        size = np.where(is_void, np.minimum(low, size), size)
         if problem.x_scale is not None:
             x = _power(1 / problem.x_scale)
         else:  # units that are far off show that the others were not chosen for their size
             is_off = _nearest_to_one(low, high) != 1
             x = _power(np.where(is_off | (is_off.sum() > _STRAYS * problem.n), size, 1.0))
         objective = objective or largest(np.maximum(base.gradient, near.gradient) * size)
+        is_kept = (x == 1) & (self._start == 0) & (problem.x_scale is None)
+        size = np.where(is_kept, np.clip(1.0, low, high), size)
+        size = size * ~is_void
         terms = np.maximum(base.jacobian, near.jacobian) * size[self._columns]
         rows = _greatest(self._rows, terms, problem.m)
         g = _nearest_to_one(rows, np.maximum(rows, self._row_offsets))
@@ -129,6 +134,10 @@ class _Survey:
         own = np.where(start > 0, start, np.where(room > 0, room, np.inf))
         low = np.minimum(own, by_objective)
         np.minimum.at(low, columns, by_rows(start))
+        # A rate that starts at 0 moves its state little in one time step, but what drives the
+        # rate moves it as little in turn.
+        by_limits = by_rows(np.where(self._widest < np.inf, self._widest, start))
+        np.minimum.at(low, columns, np.where(start[columns] > 0, np.inf, by_limits))
         for _ in range(_SWEEPS if (by_objective == np.inf).any() else 0):
             clues = by_rows(high)
             # The greatest of a variable's clues would grow round every loop of a network.
