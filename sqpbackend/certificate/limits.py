@@ -65,6 +65,13 @@ class Limits:
         self, sides: np.ndarray, multipliers: Array, noise: Array, moves: Array
     ) -> np.ndarray:
         """Lets go for good where the multiplier may have the wrong sign; holds what is crossed."""
-        self._released |= (sides != 0) & ~self._is_fixed & (sides * multipliers <= noise)
+        is_held = (sides != 0) & ~self._is_fixed
+        is_wrong = is_held & (sides * multipliers <= noise)
+        if is_wrong.any() and self._released.any():
+            # Limits that repeat each other pass a wrong sign on, one at a time. They all show it
+            # by multipliers that are far from those given.
+            given = self._if_released
+            is_wrong |= is_held & (given != 0) & (np.abs(multipliers - given) > np.abs(given))
+        self._released |= is_wrong
         crossed = (moves > self._above).astype(int) - (moves < self._below)
         return np.where(self._released, 0, np.where(sides == 0, crossed, sides))
