@@ -11,9 +11,11 @@ import numpy as np
 
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.linalg.kkt import KktSystem
-from sqpbackend.sqp.program import Constraints
+from sqpbackend.linalg.matrices import row_sizes, scaled
+from sqpbackend.sqp.program import Constraints, Point
 
 ROUNDING = 1e-14
+_LEAST_SPAN = 1e-4  # of a row's size, however small its limit
 _KEPT_GAP = 0.5  # of a slack's gap, if the slack is to take its row's value
 _RIGID = 1e30  # a stiffness that takes a fixed variable, or a row without limits, out of the system
 _PRECISION, _POOR = 1e-10, 1e-5  # relative residuals of a linear solve: enough, and far from it
@@ -157,3 +159,17 @@ def room(values: Array, move: Array, keep: float) -> float:
     """The share of `move`, up to all of it, that leaves `keep` of each of the positive `values`."""
     steepest = -float((move / values).min(initial=0.0))
     return min(1.0, (1 - keep) / steepest) if steepest > 0 else 1.0
+
+
+def sizes_and_spans(walls: Walls, point: Point, typical: Array) -> tuple[Array, Array]:
+    """How much each entry of (x, s) may change, and how much room it has beside a wall.
+
+    A row's slope may vanish at the start, and a steep row may be unable to go far below its limit.
+    """
+    n, limits = typical.size, np.abs([walls.lower, walls.upper]) * ~walls.is_fixed
+    limits = np.where(limits < np.inf, limits, 0.0).max(axis=0)[n:]
+    by_slopes = row_sizes(scaled(point.jacobian, np.ones(point.g.size), typical))
+    sizes = np.concatenate((typical, np.maximum(by_slopes, limits)))
+    sizes[sizes == 0] = 1.0
+    of_rows = np.where(limits > 0, np.maximum(limits, _LEAST_SPAN * by_slopes), sizes[n:])
+    return sizes, np.minimum(np.concatenate((typical, of_rows)), walls.upper - walls.lower)

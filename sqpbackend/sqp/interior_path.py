@@ -9,23 +9,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Matrix, largest
-from sqpbackend.linalg.matrices import row_sizes, scaled
+from sqpbackend.arrays import Array, Matrix, largest, norm
 from sqpbackend.linalg.quadratic import WorkingSet
-from sqpbackend.sqp.barrier import NewtonSystem, Position, Walls, room
+from sqpbackend.sqp.barrier import NewtonSystem, Position, Walls, room, sizes_and_spans
 from sqpbackend.sqp.filter import Filter
 from sqpbackend.sqp.interior_restoration import InteriorRestoration
 from sqpbackend.sqp.interior_search import DRIFT, REACH, Direction, Search, Taken
-from sqpbackend.sqp.program import Point
+from sqpbackend.sqp.program import NoProgress, Point
 from sqpbackend.sqp.region import NEGLIGIBLE, TrustRegion
 
 # Weights and forces are relative to the objective's greatest slope, lengths to each entry's size.
 _MARGIN, _FIRST_FORCE, _MOST_BARRIER = 0.1, 0.1, 0.1  # of a cold start
 _WARMEST = 1e-5  # the least share of a cold start's margin and barrier
 _NEAR = 0.01  # a gap across which a wall may have pressed on a warm start
-_LEAST_SPAN = 1e-4  # of a row's size, however small its limit
 _CENTRED, _FALL, _LAST = 10.0, 0.2, 1e-13  # a barrier falls once the error is so many times it
 _LENT = 1e-5  # of the barrier: walls stand back so far, as the rows may leave no room between them
+_LEAST_LENT = 1e-13  # any less, and rounding in the step would set those walls' forces
 _PROXIMAL = 1e-8  # curvature that stops the wandering along flat directions as the barrier fades
 _SPREAD = 1e10  # the most by which a force may differ from its value on the path
 _SOLVED, _NEARLY_SOLVED = 1e-11, 1e-8  # errors that end the path; the second if it stops falling
@@ -35,7 +34,10 @@ _MOST_STEPS = 100  # at one barrier: more are a dead end too
 _BLOCKED, _JAMMED = 4, 10  # short steps in a row that raise the barrier, and that are a dead end
 _LITTLE, _CHANCE = 1e-3, 6.0  # a gain: of all walls' weight, and of what the doubt explains
 _IDLE, _NEARLY_MET = 3, 1e-6  # so many such gains in a row, at such a violation, are a standstill
-_FRESH_STARTS = 2
+_FRESH_STARTS, _ALIKE = 2, 0.2  # the second is a relative difference between two violations
+_LIFT, _LIFTS = 1e3, 4  # of a low barrier at which the search fails, and how often
+_CUT, _FAR_OFF = 0.1, 1e-4  # a share of a step, and a violation, at which equations are softened
+_LEAST_SOFTNESS, _WILD = 1e-5, 100.0  # and the most residual that their multipliers may then cause
 
 
 class InteriorPath:
@@ -46,11 +48,14 @@ class InteriorPath:
     ) -> None:
         self._region, self._checkpoint, self._n = region, checkpoint, start.x.size
         self._multipliers, self._starts_left = lam_g, _FRESH_STARTS
+        self._lifts_left = _LIFTS
+        self._stall: Point | None = None  # where a restoration last ended in vain
         self._last: Point | None = None
         self.is_settled = False  # whether the barrier is gone and the point has stopped
         self.was_cut_short = False  # whether the last step had to be searched for
         self.barrier = np.inf
         self._restoration: InteriorRestoration | None = None
+        self._filter, self._steps, self._short_steps = Filter(0.0), 0, 0
 
     @property
     def lam_g(self) -> Array:
@@ -74,6 +79,7 @@ class InteriorPath:
                 self._restoration = None if self._restoration.is_finished else self._restoration
                 return trial
             self._restoration = None
+            self._note_stall(point)
         is_new = not self._goes_on_from(point)
         start = self._begin(point) if is_new else point
         if is_new and point.g.size and not (self._forces.size or self._multipliers.any()):
@@ -85,6 +91,9 @@ class InteriorPath:
         if taken and self._short_steps < _JAMMED and self._steps < _MOST_STEPS:
             self._last = taken.point
             return taken.point
+        if start and not taken and self._lift_barrier():
+            self._last = start
+            return start
         if self.is_settled or not self._starts_left:
             return None
         # Off the walls, nearer the rows and without multipliers, most dead ends are open again.
@@ -92,10 +101,32 @@ class InteriorPath:
         start, self._last, self.was_cut_short = self._begin(point), None, True
         self._multipliers = 0 * self._multipliers
         if start and start.excess.any():
+            if not self._stall:  # other weights would lead to another least violation
+                self._weighing = self._sizes.copy()
             self._restoration = InteriorRestoration(
-                self._region, self._walls, self._position, self._sizes, self._checkpoint
+                self._region, self._walls, self._position, self._weighing, self._checkpoint
             )
         return start
+
+    def _note_stall(self, point: Point) -> None:
+        """Restorations that end twice with the same rows unmet have found no way to meet them."""
+        last, self._stall, sizes = self._stall, point, self._weighing[self._n :]
+        if last is None:
+            self._starts_left = max(self._starts_left, 1)
+            return
+        violation = norm(point.excess / sizes)
+        if violation > _FAR_OFF and norm((point.excess - last.excess) / sizes) < _ALIKE * violation:
+            raise NoProgress(is_cornered=True)
+
+    def _lift_barrier(self) -> bool:
+        """A point that has travelled at a low barrier lies hard against walls it should leave."""
+        is_low = self._forces.size and _LIFT * self.barrier < self._first_barrier
+        if self.is_settled or not (is_low and self._lifts_left):
+            return False
+        self.barrier, self._lifts_left = _LIFT * self.barrier, self._lifts_left - 1
+        self._share, self._has_stopped, self.was_cut_short = 0.0, False, True
+        self._filter.clear()
+        return True
 
     def _goes_on_from(self, point: Point) -> bool:
         if self._last is None or not np.array_equal(point.x, self._last.x):
@@ -109,7 +140,7 @@ class InteriorPath:
         """Move off the walls: the less far, the nearer the multipliers are to a solution's."""
         walls = self._walls = Walls(point.problem)
         self._system, n = NewtonSystem(walls.is_fixed, self._checkpoint), self._n
-        self._sizes, spans = _sizes_and_spans(walls, point, self._region.typical(point.x))
+        self._sizes, spans = sizes_and_spans(walls, point, self._region.typical(point.x))
         self._spans = spans[walls.entries]
         stakes = np.abs(point.objective.gradient) * self._sizes[:n] * ~walls.is_fixed[:n]
         self._least_scale = min(largest(stakes), 1.0) or 1.0
@@ -137,7 +168,7 @@ class InteriorPath:
             self._forces = _FIRST_FORCE * self._scale / np.maximum(self._spans, gaps)
         self._tie()
         self._reach, self._idle_steps = REACH, 0
-        self._share, self._steps = 0.0, 0
+        self._share, self._steps, self._softness = 0.0, 0, 0.0
         self._filter = Filter(float(np.abs(point.g - entries[n:]) @ (1 / self._sizes[n:])))
         self._error, self._short_steps, self._has_stopped, self.is_settled = np.inf, 0, False, False
         return moved
@@ -226,13 +257,14 @@ class InteriorPath:
         added = walls.total(stiffness)
         if walls.entries.size:
             added[: self._n] += min(_PROXIMAL, 1e3 * level) * self._metric[: self._n]
-        repaid = max(self._position.lent - _LENT * level, 0.0)
+        repaid = max(self._position.lent - max(_LENT * level, _LEAST_LENT), 0.0)
         push = self.barrier * (1 / gaps - DRIFT * walls.is_only / self._sizes[walls.entries])
         slope -= walls.resultant(push + stiffness * repaid * self._spans)
         added[: self._n] += self._damping(
             point, slope, np.abs(hessian.diagonal()) + added[: self._n]
         )
-        if not self._system.factorize(hessian, point.jacobian, added, self._metric):
+        softness = (self._softness * walls.is_fixed / self._metric)[self._n :]
+        if not self._system.factorize(hessian, point.jacobian, added, self._metric, softness):
             return None
 
         def direction_for(miss: Array) -> Direction:
@@ -256,13 +288,29 @@ class InteriorPath:
         """On kinks the residual never falls, so steps that gain next to nothing end a barrier."""
         grown, n = min(2 * self._reach, REACH), self._n
         self._reach = grown if taken.is_first_try else taken.share * search.length
-        miss = largest((taken.point.g - taken.position.entries[n:]) / self._sizes[n:])
+        miss = search.worst(taken.point.g - taken.position.entries[n:])
+        self._steady(taken, miss)
         little = _LITTLE * self.barrier * self._forces.size + _CHANCE * search.chance
         is_free = taken.share == 1 or not taken.is_first_try  # not stopped by a wall
         is_idle = is_free and abs(search.gain) <= little and miss <= _NEARLY_MET
         self._idle_steps = self._idle_steps + 1 if is_idle else 0
         self._has_stopped = taken.share == 1 and search.length < NEGLIGIBLE
         self._has_stopped = self._has_stopped or self._idle_steps >= _IDLE
+
+    def _steady(self, taken: Taken, miss: float) -> None:
+        """Nearly dependent equations cause long steps and huge multipliers, which feed each other.
+
+        So after a cut they may be missed, as in Levenberg and Marquardt's method.
+        """
+        if taken.is_first_try or miss < _FAR_OFF:
+            self._softness *= 0.1 * (miss >= _FAR_OFF and self._softness > _LEAST_SOFTNESS)
+        elif taken.share < _CUT:
+            self._softness = min(max(10 * self._softness, _LEAST_SOFTNESS), 1.0)
+        if not taken.is_first_try:
+            walls = self._walls
+            left = (self._slope(taken.point) - walls.resultant(self._forces)) * ~walls.is_fixed
+            wildness = max(largest(left * self._sizes) / (_WILD * self._scale), 1.0)
+            self._multipliers = self._multipliers / wildness ** walls.is_fixed[self._n :]
 
     def _damping(self, point: Point, slope: Array, curvature: Array) -> Array:
         """In place of a box: curvature with which no variable's own slope takes it beyond reach.
@@ -302,17 +350,3 @@ class InteriorPath:
         )
         is_stalled = self._has_stopped or 0.5 * last < self._error <= _NEARLY_SOLVED
         self.is_settled = self._error <= _SOLVED or is_stalled
-
-
-def _sizes_and_spans(walls: Walls, point: Point, typical: Array) -> tuple[Array, Array]:
-    """How much each entry of (x, s) may change, and how much room it has beside a wall.
-
-    A row's slope may vanish at the start, and a steep row may be unable to go far below its limit.
-    """
-    n, limits = typical.size, np.abs([walls.lower, walls.upper]) * ~walls.is_fixed
-    limits = np.where(limits < np.inf, limits, 0.0).max(axis=0)[n:]
-    by_slopes = row_sizes(scaled(point.jacobian, np.ones(point.g.size), typical))
-    sizes = np.concatenate((typical, np.maximum(by_slopes, limits)))
-    sizes[sizes == 0] = 1.0
-    of_rows = np.where(limits > 0, np.maximum(limits, _LEAST_SPAN * by_slopes), sizes[n:])
-    return sizes, np.minimum(np.concatenate((typical, of_rows)), walls.upper - walls.lower)

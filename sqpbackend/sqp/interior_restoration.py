@@ -46,7 +46,7 @@ class InteriorRestoration:
             return None
         barrier = _BARRIER * squares / max(gaps.size, 1)
         forces = self._forces if len(history) > 1 else barrier / gaps
-        damping = diagonal(self._damping * squares / sizes[:n] ** 2, False)
+        damping = diagonal(self._damping * squares / sizes[:n] ** 2, point.problem.dense)
         stiffness, metric = walls.total(forces / gaps), squares / sizes**2
         if not self._system.factorize(damping, point.jacobian, stiffness, metric, sizes[n:] ** 2):
             return None

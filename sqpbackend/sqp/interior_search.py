@@ -15,6 +15,7 @@ from sqpbackend.sqp.region import NEGLIGIBLE, TrustRegion
 
 DRIFT = 1e-5  # of the barrier: a slope towards an only wall, which would else repel for ever
 _BACKTRACKS, _CORRECTIONS = 20, 4
+_BENT = 0.1  # of a row's size: a step that misses it by more has outrun its linear model
 REACH = 10.0  # sizes of x that one step may move it
 
 Direction = tuple[Position, Array]  # a move, and the change of the rows' multipliers
@@ -56,6 +57,7 @@ class Search:
         self._promise *= self._promise * self.scale > 2 * self.price
         self.gain = self.chance = 0.0  # of the last trial, and what the doubt explains
         self._before = self._size(miss) - move.lent
+        self._most_miss = max(_BENT, 2 * self.worst(miss))
         self.length = largest(move.entries[:n] / self.sizes[:n])
         if not np.isfinite(self._promise + self.length):
             return None
@@ -93,6 +95,9 @@ class Search:
     def _size(self, miss: Array) -> float:
         return float(np.abs(miss) @ (1 / self.sizes[self.point.x.size :]))
 
+    def worst(self, miss: Array) -> float:
+        return largest(miss / self.sizes[self.point.x.size :])
+
     def _try(
         self, move: Position, share: float, promised: float
     ) -> tuple[tuple[Point, Position] | None, Array]:
@@ -107,7 +112,8 @@ class Search:
         position = self.walls.with_slacks_reset(position, g, self.sizes)
         left = g - position.entries[n:]
         after = self._size(left) - (1 - share) * move.lent
-        if not (after <= self.filter.widest and (trial := self.region.evaluate(point, x, g))):
+        is_in_range = after <= self.filter.widest and self.worst(left) <= self._most_miss
+        if not (is_in_range and (trial := self.region.evaluate(point, x, g))):
             return None, left
         gaps = self.position.gaps
         of_walls = np.sum(np.log(position.gaps / gaps) - self._drift * (position.gaps - gaps))

@@ -68,3 +68,4 @@ class NoProgress(Exception):
     """No step can be accepted. `invalid` is the last trial point that was not finite, if any."""
 
     invalid: Array | None = None
+    is_cornered: bool = False  # whether interior steps kept ending at the same violation

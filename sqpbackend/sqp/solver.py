@@ -25,7 +25,7 @@ from sqpbackend.sqp.subproblem import Proposal, Subproblems
 _SHARES = (1.0, 0.4, 0.15, 0.05)  # of a step, tried before a new subproblem is solved
 NEARLY_FEASIBLE = 1e-6  # a weighted violation that one Newton step removes
 _REOPENED_RADIUS, _REOPENED_FUNNEL = 0.1, 1e-2  # room for the first step on a changed program
-_FEW_ROWS = 500  # beyond, a subproblem may take a hundred factorisations
+_FEW_ROWS = 100  # beyond, exchanges seldom settle, and a subproblem takes dozens of factorisations
 _SETTLED_STEPS = 12  # at the end of a path, after which more are unlikely to help
 
 

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import sqpbackend
 from sqpbackend.driver import working_units
 from sqpbackend.linalg.kkt import KktSystem
+from sqpbackend.sqp.interior_search import Search
 
 IPOPT = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}}
 
@@ -58,14 +59,14 @@ def factorisations(monkeypatch):
     return calls
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_network_takes_few_factorisations(seed, factorisations):
-    nlp, arguments, _ = network(seed)
+@pytest.mark.parametrize(("seed", "nodes"), [(0, 130), (1, 130), (2, 130), (3, 50), (4, 80)])
+def test_a_network_takes_few_factorisations(seed, nodes, factorisations):
+    nlp, arguments, _ = network(seed, nodes)
     found, expected = (solver := stosqp(nlp))(**arguments), by_ipopt(nlp, arguments)
     assert solver.stats()["success"]
     assert float(found["f"]) == pytest.approx(float(expected["f"]), rel=1e-8)
-    assert found["lam_g"][:130].nonzeros() == pytest.approx(
-        expected["lam_g"][:130].nonzeros(), rel=1e-4
+    assert found["lam_g"][:nodes].nonzeros() == pytest.approx(
+        expected["lam_g"][:nodes].nonzeros(), rel=1e-4
     )
     assert len(factorisations) <= 60
 
@@ -98,6 +99,40 @@ def test_rows_that_contradict_each_other_are_infeasible():
     solver = stosqp({"x": x, "f": ca.sum1(x), "g": x[:-1] + x[1:]}, max_iter=3000)
     solver(lbx=0, ubx=1, lbg=np.where(np.arange(519) == 7, 2.5, 0.5))
     assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
+
+
+@pytest.mark.parametrize("demand", [2.7, 4.0])
+def test_an_overloaded_network_is_soon_found_infeasible(demand, factorisations):
+    nlp, arguments, _ = network(0, demand=demand)
+    assert arguments["lbg"][:130].sum() > arguments["ubx"][130:].sum()
+    (solver := stosqp(nlp, max_iter=3000))(**arguments)
+    assert solver.stats()["return_status"] == "Infeasible_Problem_Detected"
+    assert len(factorisations) <= 400
+
+
+def test_a_search_that_fails_at_a_low_barrier_does_not_start_afresh(monkeypatch):
+    nlp, arguments, _ = network(0)
+    expected, usual = (solver := stosqp(nlp))(**arguments), solver.stats()["iter_count"]
+    failures, run = [], Search.run
+
+    def fail_once(search, direction_for):
+        if search.barrier < 1e-8 * search.scale and not failures:
+            return failures.append(search)
+        return run(search, direction_for)
+
+    monkeypatch.setattr(Search, "run", fail_once)
+    assert float(solver(**arguments)["f"]) == pytest.approx(float(expected["f"]), rel=1e-8)
+    assert failures
+    assert solver.stats()["iter_count"] <= usual + 8
+
+
+def test_equations_that_pin_variables_to_their_bounds():
+    x = ca.SX.sym("x", 300)
+    rows = x[:150] - ca.vertcat(0, x[:149] * ca.sin(x[150:299]) / 2)
+    solver = stosqp({"x": x, "f": ca.sum1(x[:150]) + ca.sum1(ca.cos(x[150:] + 1)), "g": rows})
+    found = solver(x0=1, lbx=0, lbg=0, ubg=0)
+    assert solver.stats()["success"]
+    assert float(found["f"]) == pytest.approx(-150)
 
 
 def test_rows_that_leave_no_room_between_the_walls():
@@ -159,3 +194,14 @@ def test_a_long_hanging_chain_of_rigid_links():
     assert solver.stats()["success"]
     assert np.diff(slopes) == pytest.approx(np.full(150, np.diff(slopes).mean()), rel=1e-5)
     assert (x[1] > 0).all()
+
+
+def test_a_chain_that_starts_straight_and_slack(factorisations):
+    across, down = ca.SX.sym("across", 110), ca.SX.sym("down", 110)
+    links = ca.diff(ca.vertcat(0, across, 99.9)) ** 2 + ca.diff(ca.vertcat(0, down, 0)) ** 2
+    solver = stosqp({"x": ca.vertcat(across, down), "f": -ca.sum1(down), "g": links}, max_iter=400)
+    x = solver(x0=np.append(0.9 * np.arange(1, 111), np.zeros(110)), lbg=1, ubg=1)["x"].full()
+    slopes = np.diff([0, *x[110:, 0], 0]) / np.diff([0, *x[:110, 0], 99.9])
+    assert solver.stats()["success"]
+    assert np.diff(slopes) == pytest.approx(np.full(110, np.diff(slopes).mean()), rel=1e-4)
+    assert len(factorisations) <= 800

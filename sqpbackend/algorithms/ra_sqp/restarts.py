@@ -30,13 +30,18 @@ class Restarts:
         return self._count < len(_PATHS)
 
     def after(self, fit: Fit) -> tuple[Point, Sqp]:
-        """Where and how to begin again. A feasible dead end gets one more try, from itself."""
+        """Where and how to begin again. A feasible dead end gets one more try, from itself.
+
+        So does a cornered one, from another start.
+        """
         problem, point, limit = self._task.problem, fit.point, self._task.accuracy.constr_viol_tol
         candidates = self._least_infeasible or point, point
         self._least_infeasible = min(candidates, key=lambda each: largest(each.excess))
         is_feasible = problem.is_feasible(point.x, point.g, point.jacobian, limit)
-        if not self.are_left or (is_feasible and self._count):
+        is_cornered = bool(fit.stuck and fit.stuck.is_cornered)
+        if not self.are_left or ((is_feasible or is_cornered) and self._count):
             raise self._dead_end(fit, self._least_infeasible)
+        self._count += is_cornered and not self._count  # the first would retrace the same path
         temper, scatter = _PATHS[self._count]
         jitter = np.random.default_rng(self._count).uniform(-scatter, scatter, problem.n)
         x = np.clip(
@@ -46,8 +51,10 @@ class Restarts:
             fit.anchor.program.at(point.x if is_feasible else pushed_inside(problem, x)) or point
         )
         self._count += 1
-        # Interior steps would meet the same dead end on the way to feasibility.
-        temper = replace(temper, interior=is_feasible)
+        # Where interior steps only crawled, subproblems get their turn. Where they kept finding one
+        # least violation, subproblems would take a hundred times as long to find it too.
+        temper = replace(temper, interior=is_feasible or is_cornered)
+        temper = replace(temper, feasibility_first=temper.feasibility_first and not is_cornered)
         return start, Sqp(start, temper, problem.row_tolerance(limit), self._task.checkpoint)
 
     def _dead_end(self, fit: Fit, least_infeasible: Point) -> Stop:
