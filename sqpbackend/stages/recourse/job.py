@@ -65,8 +65,10 @@ class RecourseJob(StagedJob):
 
     def notes(self) -> dict[str, str]:
         program = self._program
-        limits = program.m - program.equations + program.bounded.size
-        second = f"{program.n} variables, {program.equations} equations, {limits} limits"
+        limits = program.rows.size - program.equations + program.bounded.size
+        second = (
+            f"{program.variables.size} variables, {program.equations} equations, {limits} limits"
+        )
         return {
             "First stage": f"{self._structure.first.size} variables",
             "Second stage of each draw": second,
@@ -114,7 +116,7 @@ class RecourseJob(StagedJob):
     def _spelt_out(self, u: Array, lanes: Array) -> tuple[Array, Array]:
         row, whole = self._reduction.parts.shape.row, self._reduction.whole
         x = np.tile(self._whole(u), (len(lanes), 1))
-        x[:, self._program.variables] = lanes[:, row.y]
+        x[:, self._program.variables] = lanes[:, row.y][:, : self._program.variables.size]
         x = np.clip(x, self._given.lbx, self._given.ubx)
         rows = whole.constraints.map(len(x))(x.T, self._given.p, lanes[:, row.draw].T)
         return x, rows.full().reshape(whole.m, len(x)).T
@@ -131,7 +133,8 @@ class RecourseJob(StagedJob):
         multipliers = np.r_[self._whole(lam_u), np.zeros(g.size)]
         multipliers[self._reduction.ruled] = 0.0 if forces is None else forces
         multipliers[n + self._structure.certain_rows] = lam_rows[: self.problem.m]
-        np.add.at(multipliers, n + program.rows, program.sides * lanes[0, row.multipliers])
+        of_rows = lanes[0, row.multipliers][: program.rows.size]
+        np.add.at(multipliers, n + program.rows, program.sides * of_rows)
         np.add.at(
             multipliers,
             program.variables[program.bounded],
@@ -140,9 +143,9 @@ class RecourseJob(StagedJob):
         return {"x": x, "g": g, "lam_x": multipliers[:n], "lam_g": multipliers[n:]}
 
     def _relative_misses(self, g: Array) -> Array:
-        program = self._program
-        h = program.sides * (g[:, program.rows] - self._numbers.limits) / self._numbers.row_sizes
-        return np.where(np.arange(program.m) < program.equations, np.abs(h), h)
+        program, numbers, count = self._program, self._numbers, self._program.rows.size
+        h = program.sides * (g[:, program.rows] - numbers.limits) / numbers.row_sizes[:count]
+        return np.where(np.arange(count) < program.equations, np.abs(h), h)
 
     def _worst_lane(self, u: Array, batch: Batch) -> tuple[int, Array]:
         """In the first chunk that has an infeasible draw: its place, and its lane."""
@@ -178,9 +181,9 @@ class RecourseJob(StagedJob):
             return super()._explain(u, draw)
         free = listed(self._reduction.whole.names.variable, self._structure.recourse)
         return (
-            f"The second stage has no optimum that could be found: it is unbounded or undefined "
-            f"in {free}, which the equations leave free. Bound those, or add any that are decided "
-            "beforehand to the first stage"
+            f"The second stage has no optimum that could be found: it is unbounded, undefined or "
+            f"at a kink in {free}, which the equations leave free. Bound or smooth those, or add "
+            "any that are decided beforehand to the first stage"
         )
 
 

@@ -16,6 +16,7 @@ from sqpbackend.kernel.graph import Indices
 from sqpbackend.stages.scalar_model import ScalarModel
 from sqpbackend.symbolic.building import built_once
 from sqpbackend.symbolic.calling import Buffered, Pattern
+from sqpbackend.symbolic.epigraphs import lifted
 from sqpbackend.symbolic.graphs import entries_of
 
 
@@ -44,7 +45,10 @@ class Numbers(NamedTuple):
 
 
 class Program:
-    """`has_lower`, `has_upper` and `is_equal` are for x followed by g."""
+    """`has_lower`, `has_upper` and `is_equal` are for x followed by g.
+
+    y is the user's `variables`, then slacks for kinks; h is the user's `rows`, then those slacks'.
+    """
 
     def __init__(
         self,
@@ -67,12 +71,15 @@ class Program:
         ends = [np.flatnonzero(mask[self.variables]) for mask in (has_upper, has_lower)]
         self.bounded = np.concatenate(ends)
         self.bound_sides = np.repeat([1.0, -1.0], [end.size for end in ends])
-        n, m = self.n, self.m = self.variables.size, self.rows.size
-        counts = m, self.bounded.size, n, m, m, 1
-        self.symbols = [
-            ca.SX.sym(name, count) for name, count in zip(Numbers._fields, counts, strict=False)
-        ]
-        self.h = ca.DM(self.sides) * (entries_of(whole.g, self.rows) - self.symbols[0])
+        limits = ca.SX.sym("limits", self.rows.size)
+        h = ca.DM(self.sides) * (entries_of(whole.g, self.rows) - limits)
+        equations, sides = ca.vertsplit(h, [0, self.equations, self.rows.size])
+        column, slacks, on_slacks = lifted(ca.vertcat(self.cost, sides), self.y)
+        self.cost, self.y = column[0], ca.vertcat(self.y, slacks)
+        self.h = ca.vertcat(equations, column[1:, 0], on_slacks)
+        n, m = self.n, self.m = self.y.numel(), self.h.numel()
+        counts = zip(Numbers._fields[1:], (self.bounded.size, n, m, m, 1), strict=False)
+        self.symbols = [limits, *(ca.SX.sym(name, count) for name, count in counts)]
         self.jacobian = ca.jacobian(self.h, self.y)
         self.pairs = 2 * m + self.bounded.size  # of a slack and its multiplier
 

@@ -61,7 +61,7 @@ class Singly:
 
     def fill(self, known: Array, numbers: Numbers, lane: Array) -> None:
         """Its slacks are left undefined, so no other lane starts from it."""
-        shape, row, sizes, m = self._shape, self._shape.row, numbers.y_sizes, numbers.limits.size
+        shape, row, sizes, m = self._shape, self._shape.row, numbers.y_sizes, numbers.row_sizes.size
         is_equation, cost_size = np.arange(m) < shape.equations, numbers.cost_size[0]
         box = np.repeat([[-np.inf], [np.inf]], sizes.size, axis=1)
         ends = (shape.bound_sides > 0).astype(int)

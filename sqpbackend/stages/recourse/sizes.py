@@ -37,6 +37,7 @@ class Sizes:
         self._problem, self._p, self._solved = problem, given.p, solved
         self._row, self._probes, self._stiffness = reduction.parts.shape.row, pilots[:PROBES], 1.0
         places, unknown = program.variables[program.bounded], np.zeros(0)
+        start = np.clip(given.x0, given.lbx, given.ubx)[program.variables]
         self.numbers = self._unsized = Numbers(
             limits=np.where(program.sides > 0, given.ubg[program.rows], given.lbg[program.rows]),
             bounds=np.where(program.bound_sides > 0, given.ubx[places], given.lbx[places]),
@@ -45,7 +46,7 @@ class Sizes:
             penalties=unknown,
             cost_size=unknown,
             tolerance=np.array([tolerance]),
-            start=np.clip(given.x0, given.lbx, given.ubx)[program.variables],
+            start=np.pad(start, (0, program.n - start.size)),
             u_sizes=np.ones(problem.n),
             inside=np.r_[problem.lbx, problem.ubx],
             draws=pilots[: 1 + reduction.pilots].ravel(),
