@@ -24,7 +24,7 @@ def expected_hessian(problem: Problem, oracle: Oracle, x: Array, free: np.ndarra
         oracle = _smoothed(oracle, x, batch)
     elif oracle.has_kinks:
         return _wide_differences(problem, oracle, x, batch, free)
-    if oracle.functions.hessian is None:
+    if not (oracle.functions.outer_products(batch.count) or oracle.functions.hessian):
         return _wide_differences(problem, oracle, x, batch, free)
     return sparse.csc_array(oracle.hessian(x, batch)).toarray()
 

@@ -70,9 +70,9 @@ def _response(problem: Problem, oracle: Oracle, result: Result, jacobian: Array)
     hessian = expected_hessian(problem, oracle, x, np.flatnonzero(working.variables == 0))
     if result.lam_g.any():
         hessian = hessian + problem.constraint_hessian(x, result.lam_g)
-    face, none = Face(np.asarray(hessian), jacobian, working), np.zeros(problem.m)
+    face = Face(np.asarray(hessian), jacobian, working)
     is_convex = face.factorize(np.zeros(problem.n))
-    response = np.array([face.solve(-unit, none)[0] for unit in np.eye(problem.n)])
+    response = face.response() if is_convex else np.zeros(hessian.shape)
     # P H P = P fails along a direction with no curvature.
     defect = np.abs(np.sum((response @ hessian) * response, axis=1) - response.diagonal())
     if not (is_convex and (defect <= 1e-3 * response.diagonal().max(initial=0.0)).all()):

@@ -48,6 +48,13 @@ class Face:
                 steps[row], multipliers[row] = self.solve(gradient, np.zeros(rows))
         return steps, multipliers
 
+    def response(self) -> Array:
+        """How the minimiser of a dense convex face moves against each entry of the gradient."""
+        response = np.zeros((self.size, self.size))
+        if self.free.size:
+            response[np.ix_(self.free, self.free)] = self._system.inverse()
+        return response
+
     @property
     def error(self) -> float:
         """The relative residual of the last solve."""

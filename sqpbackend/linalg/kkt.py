@@ -106,6 +106,16 @@ class KktSystem:
         solutions = solutions.T * factors.scale
         return solutions[:, : self.n], solutions[:, self.n :]
 
+    def inverse(self) -> Array:
+        """The top left block of the inverse, if the matrices are dense and the factors convex."""
+        factors = self._factors
+        assert isinstance(factors, _Dense)
+        rough = np.linalg.inv(factors.matrix + np.diag(_DENSE_SHIFT * self._signs))
+        block = (
+            2 * rough[: self.n, : self.n] - rough[: self.n] @ factors.matrix @ rough[:, : self.n]
+        )
+        return block * factors.scale[: self.n] * factors.scale[: self.n, None]
+
 
 def _refined(
     factors: "_Dense | SparseFactors", target: Array, precision: float

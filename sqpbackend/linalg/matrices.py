@@ -13,13 +13,25 @@ def is_dense(matrix: Matrix) -> bool:
 
 
 def diagonal(values: Array, dense: bool) -> Matrix:
-    return np.diag(values) if dense else sparse.diags_array(values, format="csc")
+    if dense:
+        return np.diag(values)
+    is_stored = np.asarray(values) != 0
+    starts = np.append(0, np.cumsum(is_stored)).astype(np.int32)
+    rows = np.flatnonzero(is_stored).astype(np.int32)
+    return sparse.csc_array((values[rows], rows, starts), (is_stored.size, is_stored.size))
 
 
 def quickest_for_products(matrix: Matrix) -> Matrix:
     """Dense, if it is sparse in name only."""
     is_full = sparse.issparse(matrix) and matrix.nnz > 0.5 * matrix.shape[0] * matrix.shape[1]
     return matrix.toarray() if is_full else matrix
+
+
+def stored_in_full(symmetric: Array) -> Matrix:
+    """As a sparse matrix, without a search for its zeros."""
+    places = np.arange(len(symmetric) + 1, dtype=np.int32)
+    parts = symmetric.ravel("K"), np.tile(places[:-1], len(symmetric)), places * len(symmetric)
+    return sparse.csc_array(parts, symmetric.shape)
 
 
 def entries(matrix: Matrix) -> Array:

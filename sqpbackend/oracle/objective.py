@@ -9,12 +9,13 @@ from sqpbackend.errors import ModelError
 from sqpbackend.kernel import Kernel
 from sqpbackend.kernel.machine import BLOCK
 from sqpbackend.kernel.products import ProductKernel, ProductsInLanes
+from sqpbackend.oracle.outer_products import OuterProducts
 from sqpbackend.oracle.rounding import reach_of, rounded_model
 from sqpbackend.oracle.switches import switches_of
 from sqpbackend.problem import Model
 from sqpbackend.symbolic.building import built_once
 from sqpbackend.symbolic.calling import Buffered, Pattern
-from sqpbackend.symbolic.graphs import depends_on, is_scalar_graph, symbolic_inputs
+from sqpbackend.symbolic.graphs import depends_on, expanded, is_scalar_graph, symbolic_inputs
 from sqpbackend.symbolic.hessian import (
     MOST_DENSE_VARIABLES,
     QUICKLY_BUILT,
@@ -23,8 +24,12 @@ from sqpbackend.symbolic.hessian import (
     second_derivatives,
 )
 from sqpbackend.symbolic.lookups import holds_lookup
+from sqpbackend.symbolic.waists import waists_of
 
 _LISTED_COLUMN = 500
+_FEW_COLUMNS = 64  # are written out more quickly than waists are found
+_WORTH_WAISTS = 5 * 10**7  # operations times variables times draws, of a Hessian without them
+_SUMMING = 100  # operations for each variable: more are a simulation, or a second stage
 _HUGE_HESSIAN = 10**6  # entries
 _MOST_PRODUCTS = 10**9  # operations times variables times draws: about a second for each Hessian
 SPARSE_COLUMN = 100  # entries: CasADi takes a pass over the graph for each
@@ -159,6 +164,24 @@ class ObjectiveFunctions:
         nonzeros = ca.sparsity_cast(upper, ca.Sparsity.dense(upper.nnz(), 1))
         return self._function("hessian", nonzeros), Pattern(upper.sparsity(), self.model.dense)
 
+    def outer_products(self, draws: int) -> OuterProducts | None:
+        """The quickest way to a large mean Hessian that is dense only through a few sums."""
+        n = self.model.n
+        if not (self.model.random_count and _FEW_COLUMNS < n <= MOST_DENSE_VARIABLES):
+            return None
+        is_dear = n * draws * self.operations > _WORTH_WAISTS or n * n > _HUGE_HESSIAN
+        return self._outer_products if is_dear and self.operations <= _SUMMING * n else None
+
+    @built_once
+    def _outer_products(self) -> OuterProducts | None:
+        if column_length(self._gradient, self._x) <= _FEW_COLUMNS:
+            return None
+        objective = expanded(self.model.objective)
+        if not (is_scalar_graph(objective) and (waists := waists_of(objective))):
+            return None
+        x, p, xi = objective.sx_in()
+        return OuterProducts([ca.vertcat(x, p), xi], waists, self.model.dense)
+
     @built_once
     def corners(self) -> "Corners | None":
         rounded = rounded_model(self.model)
@@ -210,9 +233,14 @@ class ObjectiveFunctions:
             SPARSE_COLUMN * n, _HUGE_HESSIAN
         )
 
-    def can_form_hessian(self, draws: int) -> bool:
-        """Whether it exists, and is worth forming where nothing else gives Newton's steps."""
+    def can_form_hessian(self, draws: int, is_needed: bool = False) -> bool:
+        """Whether it exists, and is worth forming where nothing else gives Newton's steps.
+
+        It `is_needed` on the kinks of many draws, which no secants learn.
+        """
         n = self.model.n
+        if is_needed and self.outer_products(draws):
+            return True
         is_manageable = n <= MOST_DENSE_VARIABLES and n * draws * self.operations <= _MOST_PRODUCTS
         is_possible = (is_manageable and self.is_scalar_graph) or not self.has_huge_hessian
         return is_possible and self.hessian is not None

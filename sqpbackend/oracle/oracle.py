@@ -155,6 +155,8 @@ class Oracle:
         return np.array([self.gradient(x, batch).gradient for x in points])
 
     def hessian(self, x: Array, batch: Batch) -> Matrix:
+        if outer := self.functions.outer_products(batch.count):
+            return outer.mean(self.point(x), batch, self._compiled, self._spend)
         function, pattern = self._hessian()
         if not function.is_random:
             draw = np.zeros(self.functions.model.random_count)

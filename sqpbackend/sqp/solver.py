@@ -23,6 +23,7 @@ from sqpbackend.sqp.restoration import Restoration
 from sqpbackend.sqp.subproblem import Proposal, Subproblems
 
 _SHARES = (1.0, 0.4, 0.15, 0.05)  # of a step, tried before a new subproblem is solved
+_MANY_SHARES = tuple(0.4**k for k in range(16))  # where a box would cost more than they do
 NEARLY_FEASIBLE = 1e-6  # a weighted violation that one Newton step removes
 _REOPENED_RADIUS, _REOPENED_FUNNEL = 0.1, 1e-2  # room for the first step on a changed program
 _FEW_ROWS = 100  # beyond, exchanges seldom settle, and a subproblem takes dozens of factorisations
@@ -64,6 +65,8 @@ class Sqp:
         self._was_cut_short = True  # whether the last step fell short of the model's minimiser
         # Each side of the box met costs a sparse factorisation, so none is imposed until needed.
         self._trusts_newton = not start.problem.dense
+        self.share = 1.0  # of the last step that the line search kept
+        self._backtracks = False  # whether a step that had to be shortened keeps that trust
         self._checkpoint = checkpoint
         self._path: InteriorPath | None = None
         self._wants_path = False
@@ -105,6 +108,10 @@ class Sqp:
         self.region.radius = max(self.region.radius, _REOPENED_RADIUS)
         self._funnel.width, self._was_cut_short = max(self._funnel.width, _REOPENED_FUNNEL), True
 
+    def drop_box(self) -> None:
+        """Shorten Newton's steps along their line, for as long as that finds a lower point."""
+        self._trusts_newton = self._backtracks = True
+
     def propose(self, point: Point, hessian: Matrix) -> Proposal | None:
         """The step that would be tried first; None if no subproblem gives one."""
         if isinstance(hessian, LowRankSum):
@@ -139,7 +146,7 @@ class Sqp:
         Interior steps make no effort over an error in the gradient that is within `doubt`.
         """
         region = self.region
-        region.invalid = None
+        region.invalid, self.share = None, 1.0
         if self._was_cut_short:
             region.reweigh(point)
         violation = region.violation(point)
@@ -159,15 +166,17 @@ class Sqp:
             if length < NEGLIGIBLE <= 1e-3 * region.radius:  # and not for want of room
                 return self._take_on_trust(point, proposal)
             trial, share, ratio = self._search(point, proposal)
-            self._trusts_newton = self._trusts_newton and share == 1
+            is_served = share == 1 or (self._backtracks and trial is not None)
+            self._trusts_newton = self._trusts_newton and is_served
             if trial is None:
                 region.radius, proposal = _SHARES[1] * share * min(region.radius, length), None
                 continue
             is_on_box = proposal.is_boxed and length > 0.99 * region.radius
             self._was_cut_short = share < 1 or proposal.solution.shifted or is_on_box
-            if share < 1:
+            self.share = share
+            if share < 1 and not self._trusts_newton:
                 region.radius = min(region.radius, length) * share**0.5
-            else:
+            elif share == 1:
                 region.resize(length, ratio)
             return trial
         raise NoProgress(region.invalid)
@@ -196,7 +205,7 @@ class Sqp:
         region, (qp, solution, _) = self.region, proposal
         before = region.violation(point)
         price = float(np.abs(solution.multipliers) @ np.abs(point.excess))
-        for share in _SHARES:
+        for share in _MANY_SHARES if self._backtracks and not proposal.is_boxed else _SHARES:
             step = share * solution.step
             x, g = bent(region, point, step, solution.working, self._subproblems.solver.face)
             after = region.violation(point, g)
