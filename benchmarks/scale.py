@@ -1,7 +1,10 @@
 """Large models against Ipopt on the exact expectation, and growth with samples and variables.
 
 python -m benchmarks.scale
+python -m benchmarks.scale --million  # only the control problem with a million variables, once
 """
+
+import sys
 
 import casadi as ca
 import numpy as np
@@ -38,12 +41,12 @@ def control_by_ipopt(model: str, grid: int, law: str) -> float:
     return timed(lambda: ca.nlpsol("S", "ipopt", exact.nlp, quiet)(**exact.arguments))[0]
 
 
-def control_row(model: str, grid: int, law: str) -> list:
-    """The best of three runs each."""
+def control_row(model: str, grid: int, law: str, runs: int) -> list:
+    """The best of so many runs each."""
     seconds, memory, error = min(
-        in_fresh_process(control_by_stosqp, model, grid, law) for _ in range(3)
+        in_fresh_process(control_by_stosqp, model, grid, law) for _ in range(runs)
     )
-    ipopt = min(in_fresh_process(control_by_ipopt, model, grid, law) for _ in range(3))
+    ipopt = min(in_fresh_process(control_by_ipopt, model, grid, law) for _ in range(runs))
     return [model, f"{2 * grid**2:,}", law, seconds, ipopt, seconds / ipopt, memory, f"{error:.0e}"]
 
 
@@ -67,17 +70,37 @@ def variables_row(size: int) -> list:
     return [f"{size:,}", timed(solve, chain(size))[0], peak_megabytes()]
 
 
-if __name__ == "__main__":
-    cases = [
-        ("poisson_control", 256, "normal"),
-        ("poisson_control", 256, "table"),
-        ("semilinear_control", 122, "normal"),
-    ]
+def features_row(loss: str, rows: int, features: int) -> list:
+    """Classify the rows of a table whose columns differ in size by a factor of 30."""
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(rows, features)) * np.geomspace(1, 0.03, features)
+    table *= np.sign(table @ rng.normal(size=features) + 3 * rng.normal(size=rows))[:, None]
+    x, xi = ca.MX.sym("x", features), ca.MX.sym("xi", features)
+    margin = ca.dot(xi, x)
+    f = ca.fmax(0, 1 - margin) if "hinge" in loss else ca.log1p(ca.exp(-margin))
+    f += 2e-3 * ca.norm_1(x) if "L1" in loss else 1e-3 * ca.sumsqr(x)
+    problem = ReferenceProblem({"x": x, "xi": xi, "f": f}, {}, table, 1e-6)
+    return [loss, f"{rows:,}", f"{features:,}", timed(solve, problem)[0], peak_megabytes()]
+
+
+def print_controls(cases: list[tuple[str, int, str]], runs: int) -> None:
     print_table(
         ["model", "variables", "law", "stosqp, s", "Ipopt, s", "ratio", "peak MB", "true error"],
-        (control_row(*case) for case in cases),
+        (control_row(*case, runs) for case in cases),
     )
+
+
+if __name__ == "__main__":
+    if "--million" in sys.argv:
+        print_controls([("poisson_control", 708, law) for law in ("normal", "table")], 1)
+        sys.exit()
+    cases = [("poisson_control", 256, law) for law in ("normal", "table")]
+    print_controls([*cases, ("semilinear_control", 122, "normal")], 3)
     rows = (in_fresh_process(samples_row, tol) for tol in (1.6e-3, 5e-4))
     print_table(["`tol`", "samples", "seconds", "peak MB"], rows)
     rows = (in_fresh_process(variables_row, size) for size in (1000, 10_000, 100_000))
     print_table(["variables", "seconds", "peak MB"], rows)
+    tables = [("logistic", 5000, 1200), ("logistic, L1", 5000, 1200), ("hinge", 5000, 1200)]
+    tables += [("hinge, L1", 2000, 400), ("hinge", 500, 4000)]
+    rows = (in_fresh_process(features_row, *table) for table in tables)
+    print_table(["loss", "rows", "features", "seconds", "peak MB"], rows)
