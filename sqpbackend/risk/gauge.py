@@ -15,6 +15,8 @@ _ACROSS_ATOMS = 0.3  # deviations: a band that blends several of a discrete law'
 # The least spread that widths assume, as a share of what moving x by its size does to a row.
 # A table's rows may all but agree, and its widths only guide the steps.
 _STILL, _STILL_TABLE = 1e-6, 1e-2
+_HUGGING = 1.7  # deviations from a mean, within which even a uniform law has draws on both sides
+_CLEAR = 2.0  # scales from a limit, at which a member has no weight in a blend
 _SEVERAL = 4  # ranks on each side of a quantile, among which repeats show an atom
 _TIED = 1e-4  # deviations within which an atom counts as on its limit
 
@@ -65,7 +67,9 @@ def survey_of(
     tolerated = measures.feasibility * np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0)
     least = np.where(least > 0, least, tolerated)
     spreads = np.maximum(deviations, least)
-    scales = np.where(is_joint, spreads, 1.0) if scales is None else scales
+    if scales is None:
+        narrow = np.maximum(_unless_hugging(measures, members, pool, deviations), least)
+        scales = np.where(is_joint, narrow, 1.0)
     rounding = np.minimum.reduceat((tolerated + 1e-14 * sizes) / scales, measures.starts)
     unit = np.where(measures.sizes > 1, 1.0, spreads[measures.starts])
     worst = measures.worst(members / scales[:, None] if is_joint.any() else members)
@@ -96,6 +100,21 @@ def survey_of(
         least, spreads, scales, unit, share, quantile, value, band, is_atom, window, rounding
     )
     return Survey(pool, worst, ranked, gauge)
+
+
+def _unless_hugging(measures: Measures, members: Array, pool: Pool, deviations: Array) -> Array:
+    """The deviations, but less for a member of a joint limit that hugs it and never breaks it.
+
+    A skewed state that cannot fall below 0 is within a sliver of a deviation of that bound on most
+    draws. Blended at that scale, it would hide the members that do break their limits.
+    """
+    is_near = members @ pool.bulk > -_HUGGING * deviations
+    hugs = np.repeat(measures.sizes > 1, measures.sizes) & is_near & (members.max(axis=1) < 0)
+    scales, tails = deviations.copy(), np.repeat(measures.tails, measures.sizes)
+    if hugs.any():
+        nearest = Ranked(members[hugs], pool.mass).quantiles(tails[hugs] / 4)
+        scales[hugs] = np.minimum(deviations[hugs], -nearest / _CLEAR)
+    return scales
 
 
 def _are_atoms(ranked: Ranked, share: Array, play: Array) -> Mask:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+import sqpbackend
 from benchmarks.risk_calibration import calibrate
 from models.rescaling import rescaled
 from models.under_risk import counts, demands, lognormal, normal, normal_cvar
@@ -209,3 +210,18 @@ def test_a_row_that_bends_in_hundreds_of_variables(solve):
     best = np.linalg.norm(prices)
     assert np.linalg.norm(found["x"]) <= 1
     assert best - prices @ found["x"] <= found["stats"]["f_gap"] <= 0.05 * best
+
+
+@pytest.mark.parametrize("spread", [1.0, 2.5])
+def test_a_bound_that_skewed_rows_hug_but_never_break_changes_nothing(spread):
+    x, xi, mix = ca.SX.sym("x", 12), ca.SX.sym("xi", 2), np.linspace(0, 1, 12)
+    g = x * ca.exp(spread * (mix * xi[0] + (1 - mix) * xi[1]))
+    options = {"risk_g": Chance(0.9, joint=True), "max_iter": 100, "error_on_fail": True}
+    options |= {"distribution": stats.norm(), "print_level": 0}
+    nlp = {"x": x, "xi": xi, "f": -ca.sum1(ca.log(x)), "g": g}
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
+    free, bounded = (solver(x0=0.1, lbx=1e-6, lbg=lower, ubg=1) for lower in (-np.inf, 0))
+    assert abs(float(free["f"] - bounded["f"])) <= solver.stats()["f_gap"]
+    draws = np.random.default_rng(0).normal(size=(100_000, 2)) @ [mix, 1 - mix]
+    holds = (bounded["x"].full().ravel() * np.exp(spread * draws) <= 1).all(axis=1)
+    assert 0.897 <= holds.mean() <= 0.915
