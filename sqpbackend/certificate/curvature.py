@@ -29,7 +29,7 @@ def lagrangian_hessian(
     functions, known = oracle.functions, []
     # Without draws the algorithms have built it; on kinks, few of the draws hold all of it.
     if oracle.kink_width or (oracle.deterministic and not functions.has_huge_hessian):
-        is_symbolic = functions.can_form_hessian(batch.count, oracle.has_kinks)
+        is_symbolic = functions.can_form_hessian(batch.count)
     elif tail_curvature.has_sampled_tail(oracle):
         batch = oracle.sampler.for_surveys.draw_evenly(tail_curvature.draws_for(oracle), 1)
         is_symbolic = functions.has_cheap_hessian

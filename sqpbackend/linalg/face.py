@@ -4,6 +4,7 @@ import numpy as np
 
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.linalg.kkt import KktSystem
+from sqpbackend.linalg.low_rank import LowRankSum, LowRankSystem
 from sqpbackend.linalg.matrices import are_identical, submatrix
 from sqpbackend.linalg.quadratic import WorkingSet
 
@@ -14,9 +15,13 @@ class Face:
     def __init__(self, hessian: Matrix, jacobian: Matrix, working: WorkingSet) -> None:
         self._hessian, self._jacobian = hessian, jacobian
         self.free, self.held = np.flatnonzero(working.variables == 0), np.flatnonzero(working.rows)
-        self._system = KktSystem(
-            submatrix(hessian, self.free, self.free), submatrix(jacobian, self.held, self.free)
-        )
+        rows = submatrix(jacobian, self.held, self.free)
+        self._system: KktSystem | LowRankSystem
+        if isinstance(hessian, LowRankSum):
+            base = submatrix(hessian.base, self.free, self.free)
+            self._system = LowRankSystem(base, hessian.gained.take(self.free, axis=1), rows)
+        else:
+            self._system = KktSystem(submatrix(hessian, self.free, self.free), rows)
         self.size = working.variables.size
         self._added: Array | None = None
         self._is_convex = False
@@ -51,6 +56,7 @@ class Face:
     def response(self) -> Array:
         """How the minimiser of a dense convex face moves against each entry of the gradient."""
         response = np.zeros((self.size, self.size))
+        assert isinstance(self._system, KktSystem)
         if self.free.size:
             response[np.ix_(self.free, self.free)] = self._system.inverse()
         return response
@@ -62,6 +68,8 @@ class Face:
 
     def serves(self, hessian: Matrix, jacobian: Matrix, working: WorkingSet) -> bool:
         """Whether this is the face that the arguments would give."""
+        if hessian is not self._hessian and LowRankSum in (type(hessian), type(self._hessian)):
+            return False
         return (
             np.array_equal(self.free, np.flatnonzero(working.variables == 0))
             and np.array_equal(self.held, np.flatnonzero(working.rows))

@@ -30,6 +30,7 @@ _LISTED_COLUMN = 500
 _FEW_COLUMNS = 64  # are written out more quickly than waists are found
 _WORTH_WAISTS = 5 * 10**7  # operations times variables times draws, of a Hessian without them
 _SUMMING = 100  # operations for each variable: more are a simulation, or a second stage
+_MOST_ROW_VALUES = 2**25
 _HUGE_HESSIAN = 10**6  # entries
 _MOST_PRODUCTS = 10**9  # operations times variables times draws: about a second for each Hessian
 SPARSE_COLUMN = 100  # entries: CasADi takes a pass over the graph for each
@@ -170,10 +171,19 @@ class ObjectiveFunctions:
         if not (self.model.random_count and _FEW_COLUMNS < n <= MOST_DENSE_VARIABLES):
             return None
         is_dear = n * draws * self.operations > _WORTH_WAISTS or n * n > _HUGE_HESSIAN
-        return self._outer_products if is_dear and self.operations <= _SUMMING * n else None
+        return self.waists if is_dear else None
+
+    def has_low_rank(self, draws: int) -> bool:
+        """Whether a huge mean Hessian is best left as one outer product for each draw."""
+        n = self.model.n
+        is_short = draws <= min(n / 2, MOST_DENSE_VARIABLES) and draws * n <= _MOST_ROW_VALUES
+        is_wide = self.model.random_count and n * n > _HUGE_HESSIAN
+        return bool(is_short and is_wide and self.waists and self.waists.is_plain)
 
     @built_once
-    def _outer_products(self) -> OuterProducts | None:
+    def waists(self) -> OuterProducts | None:
+        if self.operations > _SUMMING * self.model.n:
+            return None
         if column_length(self._gradient, self._x) <= _FEW_COLUMNS:
             return None
         objective = expanded(self.model.objective)
@@ -233,13 +243,10 @@ class ObjectiveFunctions:
             SPARSE_COLUMN * n, _HUGE_HESSIAN
         )
 
-    def can_form_hessian(self, draws: int, is_needed: bool = False) -> bool:
-        """Whether it exists, and is worth forming where nothing else gives Newton's steps.
-
-        It `is_needed` on the kinks of many draws, which no secants learn.
-        """
+    def can_form_hessian(self, draws: int) -> bool:
+        """Whether it exists, and is worth forming where nothing else gives Newton's steps."""
         n = self.model.n
-        if is_needed and self.outer_products(draws):
+        if self.outer_products(draws):
             return True
         is_manageable = n <= MOST_DENSE_VARIABLES and n * draws * self.operations <= _MOST_PRODUCTS
         is_possible = (is_manageable and self.is_scalar_graph) or not self.has_huge_hessian

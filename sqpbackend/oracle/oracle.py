@@ -12,6 +12,7 @@ from sqpbackend.arrays import Array, Mask, Matrix
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel import Kernel, Summary
 from sqpbackend.kernel.summary import merge_equal, merge_stacked, summarize_rows
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.oracle.batch import Batch
 from sqpbackend.oracle.estimate import Estimate, Spread, spread_of, without_rounding
 from sqpbackend.oracle.objective import DrawFunction, HessianByProducts, ObjectiveFunctions
@@ -164,6 +165,11 @@ class Oracle:
         if isinstance(function, HessianByProducts) and batch.count <= function.few_draws:
             return pattern.symmetric(self._mean_singly(function, x, batch))
         return pattern.symmetric(self._means(function, x, batch, False)[0])
+
+    def low_rank_hessian(self, x: Array, batch: Batch) -> LowRankSum:
+        """A convex model for steps, if the functions have such a Hessian on this batch."""
+        assert self.functions.waists is not None
+        return self.functions.waists.convex_part(self.point(x), batch, self._compiled, self._spend)
 
     def hessian_deviation(self, x: Array, batch: Batch) -> Matrix:
         """The standard deviation of one draw's Hessian, entry by entry."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.matrices import entries, scaled
 from sqpbackend.oracle import Batch, Estimate, Oracle
 from sqpbackend.problem import Problem
@@ -75,6 +76,12 @@ class ScaledOracle(Oracle):
 
     def hessian(self, x: Array, batch: Batch) -> Matrix:
         return self._scaled(super().hessian, x, batch)
+
+    def low_rank_hessian(self, x: Array, batch: Batch) -> LowRankSum:
+        found, factors = super().low_rank_hessian(x, batch), self._units.x / np.sqrt(self._units.f)
+        return replace(
+            found, base=scaled(found.base, factors, factors), gained=found.gained * factors
+        )
 
     def hessian_deviation(self, x: Array, batch: Batch) -> Matrix:
         return self._scaled(super().hessian_deviation, x, batch)

@@ -1,33 +1,17 @@
 """BFGS on too many variables for a full matrix: the latest steps, on top of a learnt diagonal."""
 
 from collections import deque
-from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sqpbackend.arrays import Array, Matrix
+from sqpbackend.arrays import Array
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.matrices import diagonal
 
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_VALUES = 5, 40, 5 * 10**6
 _KEPT = 0.9  # the share of its evidence that the diagonal keeps at each step
 _LEAST_EVIDENCE = 0.01  # of one step's mean share, for a variable that has long stood still
 _WIDEST = 1e-14  # the diagonal's least entry over its greatest
-
-
-@dataclass(frozen=True, slots=True)
-class LowRankSum:
-    """base + gained' gained - lost' lost, where `gained` and `lost` have few rows."""
-
-    base: Matrix
-    gained: Array
-    lost: Array
-
-    def __matmul__(self, vector: Array) -> Array:
-        low_rank = (self.gained @ vector) @ self.gained - (self.lost @ vector) @ self.lost
-        return self.base @ vector + low_rank
-
-    def __add__(self, matrix: Matrix) -> "LowRankSum":
-        return replace(self, base=self.base + matrix)
 
 
 class LimitedMemory:

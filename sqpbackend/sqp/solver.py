@@ -11,12 +11,12 @@ import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.face import Face
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.matrices import entries, is_dominant
 from sqpbackend.sqp.barrier import Walls
 from sqpbackend.sqp.correction import bent
 from sqpbackend.sqp.funnel import Funnel, gain_between
 from sqpbackend.sqp.interior_path import InteriorPath
-from sqpbackend.sqp.limited_memory import LowRankSum
 from sqpbackend.sqp.program import Constraints, NoProgress, Point
 from sqpbackend.sqp.region import NEGLIGIBLE, SMALLEST_RADIUS, TrustRegion
 from sqpbackend.sqp.restoration import Restoration
@@ -117,6 +117,9 @@ class Sqp:
         if isinstance(hessian, LowRankSum):
             self._leave_path()
             self._may_enter = False
+            is_free = self._trusts_newton and hessian.is_newtons and point.objective.gradient.any()
+            if is_free and (proposal := self._subproblems.newton(point, hessian)):
+                return proposal
             return self._subproblems.by_products(point, hessian)
         if self._path:
             return None

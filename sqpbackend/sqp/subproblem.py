@@ -9,10 +9,10 @@ import numpy as np
 
 from sqpbackend.arrays import Array, Matrix, largest
 from sqpbackend.linalg.face import Face
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.matrices import diagonal, entries, is_dense
 from sqpbackend.linalg.qp import QpSolver
 from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
-from sqpbackend.sqp.limited_memory import LowRankSum
 from sqpbackend.sqp.product_qp import solve_by_products
 from sqpbackend.sqp.program import Point
 from sqpbackend.sqp.region import LONG_RANGE, TrustRegion

@@ -17,7 +17,7 @@ from sqpbackend.symbolic.tape import Tape, applied
 
 _NARROW = 20  # variables that a node may read without making the Hessian dense
 _MOST_WAISTS = 16  # beyond, products with the unit vectors are as quick
-_MOST_OPERATIONS = 200_000  # the graph is walked in Python
+_MOST_OPERATIONS = 1_000_000  # the graph is walked in Python
 _LINEAR = ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE
 
 
@@ -25,6 +25,7 @@ class Waists(NamedTuple):
     slopes: ca.SX  # J'
     bends: ca.SX  # M'
     upper: ca.SX  # the upper triangle of S
+    is_plain: bool  # whether there is one waist and M is a multiple of J
 
 
 def waists_of(function: ca.Function) -> Waists | None:
@@ -53,9 +54,11 @@ def waists_of(function: ca.Function) -> Waists | None:
     if not isinstance(upper, ca.SX):
         return None
     slopes = ca.jacobian(sums, x).T
-    bends = ca.jacobian(pulls, x).T + slopes @ (ca.jacobian(pulls, t) / 2)
+    across = ca.sparsify(ca.jacobian(pulls, x).T)
+    bends = across + slopes @ (ca.jacobian(pulls, t) / 2)
     parts = ca.substitute([ca.densify(bends), upper], [weights], [pulls])
-    return Waists(ca.densify(slopes), *ca.substitute(parts, [t], [sums]))
+    bends, upper = ca.substitute(parts, [t], [sums])
+    return Waists(ca.densify(slopes), bends, upper, len(found) == 1 and not across.nnz())
 
 
 def _long_sums(tape: Tape) -> list[int]:

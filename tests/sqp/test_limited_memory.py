@@ -6,9 +6,10 @@ import pytest
 from scipy import sparse, special, stats
 
 import sqpbackend
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.qp import QpSolver
 from sqpbackend.linalg.quadratic import QuadraticProgram, WorkingSet
-from sqpbackend.sqp.limited_memory import LimitedMemory, LowRankSum
+from sqpbackend.sqp.limited_memory import LimitedMemory
 from sqpbackend.sqp.product_qp import solve_by_products
 
 QUIET = {"ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}, "print_time": False}

@@ -17,7 +17,7 @@ from sqpbackend.linalg.matrices import finite_part
 from sqpbackend.oracle import Batch, Oracle
 from sqpbackend.oracle.batch import Draws
 from sqpbackend.sqp import Point, Sqp
-from sqpbackend.sqp.hessians import Computed
+from sqpbackend.sqp.hessians import HessianModel
 
 _PLAIN_STEPS = 5  # at one width: few kinks take no more, and need no second Hessian built
 _TO_BOUNDARY = 0.8  # of its way to 1 or -1 that a dual slope goes, so that some curvature is left
@@ -40,11 +40,11 @@ class _Widened(NamedTuple):
         return np.hstack((draws, self.columns[start : start + count])), weights
 
 
-class Braced(Computed):
+class Braced(HessianModel):
     """The Hessian of a rounded objective on `batch`. `sharp` is the oracle that was rounded."""
 
     def __init__(self, sharp: Oracle, batch: Batch, sqp: Sqp) -> None:
-        super().__init__(self._at)
+        self._kept: Matrix | None = None
         corners = sharp.functions.corners
         assert corners is not None
         self._corners, self._batch, self._sqp = corners, batch, sqp
@@ -66,8 +66,14 @@ class Braced(Computed):
             np.empty(0),
         )  # the last point whose gaps were asked for, and those
 
+    def matrix(self, point: Point, lam_g: Array) -> Matrix:
+        if self._kept is None:
+            self._kept = self._at(point.x)
+        return self._kept
+
     def learn(self, before: Point, after: Point, lam_g: Array) -> None:
-        super().learn(before, after, lam_g)
+        if not np.array_equal(before.x, after.x):
+            self._kept = None
         self._steps += 1
         if self._duals is not None:
             gaps = self._gaps(before.x)
@@ -79,22 +85,30 @@ class Braced(Computed):
             duals = np.where(np.abs(duals) < 1, duals, nearer)
             self._duals = np.where(np.abs(duals) < _SETTLED, duals, np.sign(duals))
         elif self._steps >= _PLAIN_STEPS:
-            self.begin()
+            self._begin()
 
-    def begin(self) -> bool:
-        """Start to brace the corners, unless they are too many."""
+    def begin_with_waists(self) -> bool:
+        """Brace from the first step, if the Hessian is still cheap with the braces in it."""
+        braced = self._corners.braced
+        self._may_brace = self._may_brace and bool(braced and braced().objective.waists)
+        self._begin()
+        return self._may_brace
+
+    def _begin(self) -> None:
         if self._may_brace and self._duals is None:
             self._table = self._table or StoredTable(*self._batch.stacked())
             self._duals, self._kept = np.zeros((self._rows, self._widths.size)), None
-        return self._may_brace
 
     def _at(self, x: Array) -> Matrix:
-        if self._duals is None:
-            return self._oracle.hessian(x, self._batch)
-        assert self._corners.braced is not None
-        gaps = self._gaps(x)
-        batch = self._widened(np.hstack((self._stiffness(gaps), gaps)), self._batch.count)
-        return self._oracle.of_wider_draws(self._corners.braced().objective).hessian(x, batch)
+        oracle, batch = self._oracle, self._batch
+        if self._duals is not None:
+            assert self._corners.braced is not None
+            gaps = self._gaps(x)
+            batch = self._widened(np.hstack((self._stiffness(gaps), gaps)), batch.count)
+            oracle = oracle.of_wider_draws(self._corners.braced().objective)
+        if oracle.functions.has_low_rank(batch.count):
+            return oracle.low_rank_hessian(x, batch)
+        return finite_part(oracle.hessian(x, batch))
 
     def _gaps(self, x: Array) -> Array:
         """One row for each draw, and 0 for a corner at infinity."""

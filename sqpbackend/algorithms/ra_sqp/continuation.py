@@ -50,13 +50,14 @@ class Continuation:
         if has_corners:
             reach = task.oracle.measure_corners(x, batch).reach
             self.oracle = task.oracle.rounded(width, reach)
-        if has_corners and self.oracle.functions.can_form_hessian(
-            batch.count, task.oracle.has_kinks
-        ):
+        functions, count = self.oracle.functions, batch.count
+        is_low_rank = has_corners and functions.has_low_rank(count)
+        if is_low_rank or (has_corners and functions.can_form_hessian(count)):
             # On the whole batch, since few of its draws hold all the curvature.
             self._braced = self._braced or Braced(task.oracle, batch, fit.sqp)
             self._braced.narrow(self.oracle, np.maximum(width * reach, NARROWEST))
-            if self.oracle.functions.outer_products(batch.count) and self._braced.begin():
+            has_waists = is_low_rank or functions.outer_products(count)
+            if has_waists and self._braced.begin_with_waists():
                 fit.sqp.drop_box()  # whose sides would cost many dense factorisations
             of_rows = [hessians.ExactConstraints()] * problem.has_constraint_hessian
             curvature = hessians.Sum(self._braced, *of_rows)

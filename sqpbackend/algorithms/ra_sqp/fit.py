@@ -10,6 +10,7 @@ from sqpbackend.algorithms.base import Task
 from sqpbackend.algorithms.ra_sqp.control_variate import ControlVariate
 from sqpbackend.algorithms.shared.starting import invalid_number
 from sqpbackend.arrays import Array, Matrix, largest, norm
+from sqpbackend.linalg.low_rank import LowRankSum
 from sqpbackend.linalg.matrices import diagonal
 from sqpbackend.oracle import Batch, Estimate, Oracle
 from sqpbackend.oracle.accuracy import gradient_noise
@@ -17,7 +18,6 @@ from sqpbackend.oracle.blend import Blend
 from sqpbackend.problem.kkt_point import bound_multipliers
 from sqpbackend.sqp import NoProgress, Point, Program, Sqp
 from sqpbackend.sqp.hessians import HessianModel
-from sqpbackend.sqp.limited_memory import LowRankSum
 from sqpbackend.sqp.region import NEGLIGIBLE
 from sqpbackend.sqp.solver import NEARLY_FEASIBLE
 from sqpbackend.sqp.subproblem import Proposal

@@ -50,3 +50,11 @@ def test_a_hinge_loss_with_an_l1_penalty_is_a_linear_program():
     costs = np.append(np.full(300, 2e-3), np.full(500, 1 / 500))
     found = optimize.linprog(costs, -np.hstack((rows, -rows, np.eye(500))), -np.ones(500))
     assert solved(rows, lambda x: 2e-3 * ca.norm_1(x)) == pytest.approx(found.fun, rel=1e-5)
+
+
+def test_a_hinge_loss_with_far_more_features_than_rows(monkeypatch):
+    monkeypatch.setattr(objective, "_HUGE_HESSIAN", 10**4)
+    monkeypatch.setattr(objective, "MOST_DENSE_VARIABLES", 100)
+    rows = 300 * signed_rows(80, 310)  # in units that are not the solver's
+    value = solved(rows, lambda x: 1e4 * ca.sumsqr(x))
+    assert value == pytest.approx(dual_optimum(rows, 1e4), rel=1e-5)
