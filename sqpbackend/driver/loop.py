@@ -31,6 +31,7 @@ from sqpbackend.oracle.accuracy import KINK_WIDTH, Accuracy, tolerance_for_short
 from sqpbackend.problem import Problem
 from sqpbackend.problem.units import Units
 from sqpbackend.status import Status, Stop
+from sqpbackend.symbolic.building import watching_time
 from sqpbackend.symbolic.interrupts import raise_if_swallowed
 
 _DIVERGED, _BOTTOMLESS = 1e20, 1e50
@@ -119,7 +120,8 @@ class _Solve:
 
     def to_the_end(self) -> Result:
         try:
-            assessment, ending = self.iterate(), Stop(Status.SOLVED)
+            with watching_time(self.budget.check):
+                assessment, ending = self.iterate(), Stop(Status.SOLVED)
         except (Stop, KeyboardInterrupt) as stop:
             ending = stop if isinstance(stop, Stop) else Stop(Status.USER_STOP, "Interrupted.")
             if ending.status in _GAVE_UP and self.bad_start:

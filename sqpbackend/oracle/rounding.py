@@ -12,6 +12,7 @@ import numpy as np
 
 from sqpbackend.problem import Model
 from sqpbackend.symbolic.branches import SWITCHES, Flip, flips_of, name_corners, sides_of
+from sqpbackend.symbolic.building import watched
 from sqpbackend.symbolic.graphs import expanded, is_scalar_graph, operations_in
 from sqpbackend.symbolic.hessian import DEAR
 from sqpbackend.symbolic.lookups import without_lookups
@@ -93,7 +94,7 @@ class _Walk:
         flips: dict[int, list[Flip]] = {}
         for flip in flips_of(tape, users):
             flips.setdefault(flip.reached[-1], []).append(flip)
-        for index in sorted(users):
+        for index in watched(sorted(users)):
             self._rebuild(index)
             if index in flips:
                 terms = [self._rounding_of(flip) for flip in flips[index]]

@@ -6,7 +6,9 @@ any thread.
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 from sqpbackend.symbolic.interrupts import interruptibly, noting_interrupts
@@ -18,6 +20,26 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit it from a thread
     os.register_at_fork(
         before=BUILDING.acquire, after_in_parent=BUILDING.release, after_in_child=BUILDING.release
     )
+
+_clock: ContextVar[Callable[[], None]] = ContextVar("clock", default=lambda: None)
+_BETWEEN_LOOKS = 2048  # nodes: some tens of milliseconds
+
+
+@contextmanager
+def watching_time(check: Callable[[], None]) -> Iterator[None]:
+    """Meanwhile, long walks over graphs on this thread call `check`, which may raise."""
+    token = _clock.set(check)
+    try:
+        yield
+    finally:
+        _clock.reset(token)
+
+
+def watched(nodes: Iterable[T]) -> Iterator[T]:
+    for count, node in enumerate(nodes, 1):
+        if not count % _BETWEEN_LOOKS:
+            _clock.get()()
+        yield node
 
 
 class built_once(Generic[T]):

@@ -4,6 +4,8 @@ import heapq
 
 import casadi as ca
 
+from sqpbackend.symbolic.building import watched
+
 _FLAT = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR),
     *(ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL),
@@ -27,7 +29,7 @@ class Tape:
         self._instructions, self._places = function.instructions_sx(), [0, 0]
         self.root = ZERO
         held: dict[int, int] = {}
-        for place in range(function.n_instructions()):
+        for place in watched(range(function.n_instructions())):
             operation, reads = function.instruction_id(place), function.instruction_input(place)
             if operation == ca.OP_OUTPUT:
                 self.root = held[reads[0]]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from sqpbackend.symbolic.building import watched
 from sqpbackend.symbolic.hessian import column_length, second_derivatives
 from sqpbackend.symbolic.tape import Tape, applied
 
@@ -41,7 +42,7 @@ def waists_of(function: ca.Function) -> Waists | None:
         ca.vcat([tape.node(index) for index in found]),
         dict(zip(found, t.nonzeros(), strict=True)),
     )
-    for index, operands in enumerate(tape.operands):
+    for index, operands in watched(enumerate(tape.operands)):
         if index not in changed and not changed.keys().isdisjoint(operands):
             sides = [changed[each] if each in changed else tape.node(each) for each in operands]
             changed[index] = applied(tape.operations[index], sides)

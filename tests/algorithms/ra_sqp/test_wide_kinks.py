@@ -1,12 +1,16 @@
 """Kinked losses on tables with hundreds of features, against linear and dual programs."""
 
+from types import SimpleNamespace
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy import optimize
 
 import sqpbackend
+from sqpbackend.driver import budget
 from sqpbackend.oracle import objective
+from sqpbackend.symbolic.tape import Tape
 
 
 def signed_rows(count, width):
@@ -58,3 +62,20 @@ def test_a_hinge_loss_with_far_more_features_than_rows(monkeypatch):
     rows = 300 * signed_rows(80, 310)  # in units that are not the solver's
     value = solved(rows, lambda x: 1e4 * ca.sumsqr(x))
     assert value == pytest.approx(dual_optimum(rows, 1e4), rel=1e-5)
+
+
+def test_time_can_run_out_while_kinks_are_rounded(monkeypatch):
+    read = Tape.__init__
+
+    def read_late(tape, function):
+        monkeypatch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: 1e18))
+        read(tape, function)
+        pytest.fail("the whole graph was read")
+
+    monkeypatch.setattr(Tape, "__init__", read_late)
+    x, xi = ca.MX.sym("x", 800), ca.MX.sym("xi", 800)
+    nlp = {"x": x, "xi": xi, "f": ca.fmax(0, 1 - ca.dot(xi, x)) + ca.sumsqr(x)}
+    options = {"distribution": signed_rows(20, 800), "print_level": 0, "max_wall_time": 1e6}
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
+    solver()
+    assert solver.stats()["return_status"] == "Maximum_WallTime_Exceeded"
