@@ -49,9 +49,15 @@ class Graph:
         return bool(is_hinge[kinks].all() and (self.operation[readers] == ca.OP_SQ).all())
 
     def grows_polynomially(self) -> bool:
-        """Whether some polynomial in the draw bounds every output."""
-        is_scaling = (self.operation == ca.OP_DIV) & ~self.varying[self.right]
-        return bool(np.isin(self.operation[self.varying & ~is_scaling], TAME).all())
+        """Whether some polynomial in the draw bounds every output.
+
+        What the draw reaches only through comparisons takes a few values, as a hinge's slope does.
+        """
+        compares, nodes = np.isin(self.operation, [ca.OP_LT, ca.OP_LE]), np.arange(self.left.size)
+        operands = (np.where(compares, nodes, each) for each in (self.left, self.right))
+        flows = _downstream(self.reads_draw, *operands)
+        is_scaling = (self.operation == ca.OP_DIV) & ~flows[self.right]
+        return bool(np.isin(self.operation[flows & ~is_scaling], TAME).all())
 
     def _kinks(self) -> Mask:
         suspects = self.varying & np.isin(self.operation, NON_SMOOTH)

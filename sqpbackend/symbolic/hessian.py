@@ -14,7 +14,7 @@ import numpy as np
 
 from sqpbackend.symbolic.graphs import operands_of
 
-QUICKLY_BUILT = 20_000  # operations times passes: a few milliseconds
+QUICKLY_BUILT = 5000  # operations times passes: ten milliseconds, until it can be evaluated
 _WORTH_SPLITTING = 3 * 10**6  # nodes times passes: a few tenths of a second
 _FEW_PASSES = 20
 DEAR = 2 * 10**5  # nodes times passes: half a second, until the result can be evaluated

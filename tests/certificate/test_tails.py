@@ -98,6 +98,7 @@ def test_long_tails_with_the_moments_are_solved(loss, law, expected):
     ("loss", "law", "is_surveyed"),
     [
         (lambda x, xi: (x - xi**5 / 3) ** 2, stats.norm(), False),
+        (lambda x, xi: x**2 + ca.fmax(xi**5 - x, 0) ** 2, stats.norm(), False),
         (lambda x, xi: (x - 1 / xi) ** 2, stats.norm(), True),
         (lambda x, xi: (x - ca.exp(xi)) ** 2, stats.expon(), True),
         (lambda x, xi: (x - xi) ** 2, stats.t(1.5), True),
