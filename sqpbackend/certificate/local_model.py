@@ -252,4 +252,5 @@ class LocalModel:
         x, stiffness = np.abs(self._x) * is_free, np.abs(self._hessian.diagonal()) * is_free
         at_zero = 1e-2 * (1.0 if self._product else min(float(stiffness.sum()), 1.0))
         linear = _CANCELLED * float(np.abs(estimate.gradient) @ x)
+        linear += self._rows.blur + self._bounds.blur
         return _SETTLED**2 * (abs(estimate.value) + float(stiffness @ x**2) + at_zero) + linear

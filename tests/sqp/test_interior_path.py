@@ -205,3 +205,12 @@ def test_a_chain_that_starts_straight_and_slack(factorisations):
     assert solver.stats()["success"]
     assert np.diff(slopes) == pytest.approx(np.full(110, np.diff(slopes).mean()), rel=1e-4)
     assert len(factorisations) <= 800
+
+
+def test_free_sources_that_meet_the_demand_leave_a_flat_solution(factorisations):
+    nlp, arguments, costs = network(0, demand=0.5)
+    arguments["lbx"][130::5], xi = 0.1, ca.SX.sym("xi", 13)
+    solver = stosqp({**nlp, "xi": xi, "f": ca.dot(xi, costs[::5])}, distribution=stats.norm(1, 0.1))
+    assert solver(**arguments)["x"][130::5].nonzeros() == pytest.approx([0.1] * 13)
+    assert solver.stats()["success"]
+    assert len(factorisations) <= 60
