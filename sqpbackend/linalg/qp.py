@@ -9,9 +9,10 @@ from sqpbackend.arrays import Array, largest
 from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.interior import solve_interior
 from sqpbackend.linalg.matrices import entries, is_dense, scaled
+from sqpbackend.linalg.piqp import guess_working_set
 from sqpbackend.linalg.quadratic import QpSolution, QuadraticProgram, WorkingSet
 
-_EXCHANGES = 15
+_EXCHANGES, _POLISHES = 15, 4  # from the last working set, and from an interior method's
 _UNSOLVED = 1e-4  # a relative residual that shows the held rows to contradict each other
 _FLAT = 1e6  # typical sizes of a step that no curvature holds back
 _SLACK = 1e-11  # relative; below it a row is met and a multiplier has no sign
@@ -40,9 +41,13 @@ class QpSolver:
             if solution.shifted and largest(solution.step / qp.typical) < 1e-7:
                 return self._off_saddle(qp, solution)
             return solution
+        if is_dense(qp.jacobian) and (working := guess_working_set(qp)):
+            solution = self.exchange(qp, working, multipliers, _POLISHES, may_shift=False)
+            if solution is not None and not _is_uphill(qp, solution):
+                return solution
         rough, consistent = solve_interior(qp, self._checkpoint, multipliers)
         if consistent:
-            polished = self.exchange(qp, rough.working, rough.multipliers, 4)
+            polished = self.exchange(qp, rough.working, rough.multipliers, _POLISHES)
             if polished is not None and not _is_uphill(qp, polished):
                 value = qp.value(rough.step)
                 if value >= 0 or qp.value(polished.step) <= 0.5 * value:

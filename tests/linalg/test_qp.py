@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
+from sqpbackend.linalg import piqp
 from sqpbackend.linalg.interior import solve_interior
 from sqpbackend.linalg.kkt import KktSystem
 from sqpbackend.linalg.qp import QpSolver
@@ -109,3 +110,20 @@ def test_a_slope_along_a_flat_face_is_followed_beside_a_large_multiplier():
             np.zeros((4, 4)), slopes, row, zero, zero, -box, box, np.ones(4), np.ones(1)
         )
         np.testing.assert_allclose(solve(qp).step, [0.1, 0, -0.1, 0.1], atol=1e-7)
+
+
+@pytest.mark.parametrize("is_installed", [True, False])
+def test_a_dense_linear_program_with_and_without_piqp(is_installed, monkeypatch):
+    if is_installed and not piqp._is_installed():
+        pytest.skip("this CasADi has no PIQP")
+    monkeypatch.setattr(piqp, "_is_installed", lambda: is_installed)
+    calls, factorize = [], KktSystem.factorize
+    monkeypatch.setattr(KktSystem, "factorize", lambda *a: calls.append(1) or factorize(*a))
+    rng = np.random.default_rng(0)
+    units, ones = 10 ** rng.uniform(-3, 3, 20), np.ones(60)
+    costs, rows = rng.normal(size=20) / units, rng.normal(size=(60, 20)) / units
+    limits = -np.inf * ones, ones, -units, units
+    qp = QuadraticProgram(np.zeros((20, 20)), costs, rows, *limits, units, ones)
+    expected = optimize.linprog(costs * units, rows * units, ones, bounds=(-1, 1)).x
+    assert solve(qp).step / units == pytest.approx(expected, abs=1e-9)
+    assert (len(calls) <= 8) == is_installed
