@@ -10,8 +10,9 @@ import casadi as ca
 
 from sqpbackend.errors import ModelError
 from sqpbackend.kernel.analysis import is_rough
+from sqpbackend.symbolic.forms import quickest_form
 from sqpbackend.symbolic.graphs import depends_on, symbolic_inputs
-from sqpbackend.symbolic.lookups import has_only_smooth_splines, quickest_form
+from sqpbackend.symbolic.lookups import has_only_smooth_splines
 
 # Up to this many variables plus constraints, dense matrices beat SciPy's sparse overhead.
 DENSE_LIMIT = 250

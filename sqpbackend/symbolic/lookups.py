@@ -1,19 +1,22 @@
 """Interpolants written out as arithmetic, which can be compiled and shows its kinks."""
 
 import math
-import re
+from functools import partial
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from sqpbackend.symbolic.graphs import best_form, holds_assertion
+from sqpbackend.symbolic.inlining import (
+    MOST_WALKED,
+    inlined,
+    serial_bytes,
+    serial_vectors,
+    with_calls,
+)
 from sqpbackend.symbolic.splines import spline_at, spline_operations
-from sqpbackend.symbolic.tape import applied
 
-_MOST_OPERATIONS = 300_000  # of the whole graph, which is rebuilt in Python
 _WORTH_WRITING = 4000  # operations for one look-up; beyond, CasADi's search is the quicker
-_FEW_OPERATIONS = 1000  # for all look-ups, which then round as quickly as they are searched
 _SPLINE_ALLOWANCE = 3  # times as many for a spline, whose derivatives CasADi takes slowly
 _CHECKED_POINTS = 8
 _CANCELLATION = 1e4  # by which hinges may exceed their sum, which then keeps twelve digits
@@ -45,44 +48,14 @@ class Table(NamedTuple):
         return 6 * sum(self.knots) + 2 * self.outputs * math.prod(self.knots)
 
 
-def quickest_form(function: ca.Function) -> ca.Function:
-    """Of a function of x, p and xi.
-
-    On many draws the kernel searches a fixed table, once its calls are among scalar operations.
-    Writing a table out makes its kinks and second derivatives cheap, so it is done for few knots.
-    """
-    lookups = list(filter(is_lookup, function.find_functions(-1)))
-    if not lookups or (scalar := _with_calls(function)) is None:
-        return best_form(function)
-    if not function.nnz_in(2):
-        return best_form(function if any(map(_is_spline, lookups)) else without_lookups(function))
-    if any(lookup.n_in() > 1 for lookup in lookups):  # its data are variables or parameters
-        return best_form(without_lookups(function))
-    if not all(map(is_lookup, scalar.find_functions(0))):
-        return function
-    return without_lookups(scalar, _FEW_OPERATIONS, scalar.n_instructions() + _FEW_OPERATIONS)
-
-
 def without_lookups(
-    function: ca.Function, most_each: int = _WORTH_WRITING, most: int = _MOST_OPERATIONS
+    function: ca.Function, most_each: int = _WORTH_WRITING, most: int = MOST_WALKED
 ) -> ca.Function:
     """As scalar operations if its only calls are of small interpolants, else unchanged."""
-    scalar = _with_calls(function) if holds_lookup(function) else None
-    most = min(most, _MOST_OPERATIONS)
-    if scalar is None or (operations := scalar.n_instructions()) > most:
-        return function
-    nodes, written, calls = scalar.instructions_sx(), {}, {}
-    for place in range(scalar.n_instructions()):
-        if scalar.instruction_id(place) == ca.OP_CALL:
-            callee = nodes[place].which_function()
-            if hash(callee) not in written:
-                written[hash(callee)] = _written_out(callee, most_each)
-            if (arithmetic := written[hash(callee)]) is None:
-                return function
-            calls[place] = arithmetic
-            if (operations := operations + arithmetic.n_instructions()) > most:
-                return function
-    return _rebuilt(scalar, calls)
+    scalar = with_calls(function) if holds_lookup(function) else None
+    write_out = partial(_written_out, most=most_each)
+    written = None if scalar is None else inlined(scalar, write_out, min(most, MOST_WALKED))
+    return function if written is None else written
 
 
 def holds_lookup(function: ca.Function) -> bool:
@@ -91,7 +64,7 @@ def holds_lookup(function: ca.Function) -> bool:
 
 def grid_limits(lookup: ca.Function) -> np.ndarray | None:
     """For each dimension of a spline, the ends beyond which it is 0."""
-    if not (_is_spline(lookup) and (table := read_table(lookup))):
+    if not (is_spline(lookup) and (table := read_table(lookup))):
         return None
     axes = np.split(table.grid.full().ravel(), np.cumsum(table.knots)[:-1])
     return np.array([knots[[d, -d - 1]] for knots, d in zip(axes, table.degrees, strict=True)])
@@ -99,47 +72,16 @@ def grid_limits(lookup: ca.Function) -> np.ndarray | None:
 
 def has_only_smooth_splines(function: ca.Function) -> bool:
     """Whether it has some, and all have a continuous slope within their grids."""
-    tables = [read_table(each) for each in function.find_functions(-1) if _is_spline(each)]
+    tables = [read_table(each) for each in function.find_functions(-1) if is_spline(each)]
     return bool(tables) and all(table and min(table.degrees) > 1 for table in tables)
 
 
-def _is_spline(function: ca.Function) -> bool:
+def is_spline(function: ca.Function) -> bool:
     return bool(function.class_name() == "BSplineInterpolant")
 
 
 def is_lookup(function: ca.Function) -> bool:
-    return _is_spline(function) or function.class_name() == "LinearInterpolant"
-
-
-def _with_calls(function: ca.Function) -> ca.Function | None:
-    """As scalar operations and calls, if it has such a form."""
-    if holds_assertion(function):
-        return None
-    try:
-        return function if function.is_a("SXFunction") else function.expand()
-    except RuntimeError:
-        return None
-
-
-def _rebuilt(scalar: ca.Function, calls: dict[int, ca.Function]) -> ca.Function:
-    inputs = scalar.sx_in()
-    held: dict[int, ca.SX] = {}
-    outputs = [ca.SX.zeros(scalar.sparsity_out(index)) for index in range(scalar.n_out())]
-    for place in range(scalar.n_instructions()):
-        operation = scalar.instruction_id(place)
-        reads, writes = scalar.instruction_input(place), scalar.instruction_output(place)
-        if operation == ca.OP_OUTPUT:
-            outputs[writes[0]].nz[writes[1]] = held[reads[0]]
-        elif operation == ca.OP_INPUT:
-            held[writes[0]] = inputs[reads[0]].nz[reads[1]]
-        elif operation == ca.OP_CONST:
-            held[writes[0]] = ca.SX(scalar.instruction_constant(place))
-        elif operation == ca.OP_CALL:
-            results = calls[place](ca.vcat([held[slot] for slot in reads]))
-            held.update(zip(writes, ca.vertsplit(results), strict=True))
-        else:
-            held[writes[0]] = applied(operation, [held[slot] for slot in reads])
-    return ca.Function(scalar.name(), inputs, outputs)
+    return is_spline(function) or function.class_name() == "LinearInterpolant"
 
 
 def _written_out(lookup: ca.Function, most: int) -> ca.Function | None:
@@ -199,18 +141,12 @@ def _share(part: ca.SX, whole: ca.SX) -> ca.SX:
 
 
 def read_table(lookup: ca.Function) -> Table | None:
-    """CasADi shows an interpolant's data only when it serialises it, two letters to a byte."""
-    letters = np.frombuffer(lookup.serialize({"debug": True}).encode(), np.uint8) - ord("a")
-    data = (letters[::2] + 16 * letters[1::2]).tobytes()
-    fields = []
-    for name, kind in _SPLINE_FIELDS if _is_spline(lookup) else _LINEAR_FIELDS:
-        matches = list(re.finditer(name + b"VJ(.{8})", data, re.DOTALL))
-        if not matches:
+    data, fields = serial_bytes(lookup), []
+    for name, kind in _SPLINE_FIELDS if is_spline(lookup) else _LINEAR_FIELDS:
+        if not (found := serial_vectors(data, name, kind)):
             return None
         # Once differentiated, a spline holds its derivatives between its knots and coefficients.
-        found = matches[-1 if name.endswith(b"coeffs") else 0]
-        count = int.from_bytes(found[1], "little")
-        fields.append(np.frombuffer(data, f"u1,<{kind}", count, found.end())["f1"].copy())
+        fields.append(found[-1 if name.endswith(b"coeffs") else 0].copy())
     offsets, grid, values, *rest = fields
     degrees = rest[0].tolist() if rest else []
     if 0 in degrees or (degrees and (lookup.n_in() > 1 or not np.isfinite(values).all())):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import sqpbackend
 from sqpbackend.problem import Model
-from sqpbackend.symbolic import lookups
+from sqpbackend.symbolic import inlining
 from sqpbackend.symbolic.graphs import is_scalar_graph
 from sqpbackend.symbolic.lookups import without_lookups
 
@@ -129,7 +129,7 @@ def test_a_spline_is_solved_by_compiled_code_and_not_taken_for_a_kink(dimensions
 @pytest.mark.parametrize("has_state", [False, True])
 def test_a_long_table_is_searched_and_never_written_out(kind, has_state, monkeypatch):
     """The table is of sinh, and the mean of (sinh(u + xi) - 1)**2 has a closed form."""
-    monkeypatch.setattr(lookups, "_rebuilt", lambda *given: pytest.fail("written out"))
+    monkeypatch.setattr(inlining, "_rebuilt", lambda *given: pytest.fail("written out"))
     axis = np.linspace(-3, 3, 3000)
     forth, back = (
         ca.interpolant("table", kind, [a], b)
