@@ -35,7 +35,8 @@ from sqpbackend.status import Status, Stop
 
 _FIRST_SCREEN = 256
 _MOST_LOOKS, _MOST_GROWTH = 3, 4  # on one point; beyond them, a better point is the cheaper way
-_SCATTER_DRAWS = 1024
+_SCATTER_SHARE = 1 / 4  # of the fewest draws that a test takes
+_SCATTER_SHARE_WITH_TOL = 1 / 16  # where their spread sets no tolerance, and only shapes a margin
 _PROMISING = 100.0  # tolerances of an exact error, within which its gap is worth measuring
 _BEYOND_ROUNDING = 1e5  # roundings of a gap, beyond which ill-conditioning does not explain it
 
@@ -237,7 +238,8 @@ class StoppingTest:
         if not batch.is_even:
             return np.empty((0, x.size))
         sampler = oracle.sampler.for_surveys
-        plain = sampler.draw_in_groups(max(_SCATTER_DRAWS, sampler.trusted_count // 4))
+        share = _SCATTER_SHARE_WITH_TOL if self._accuracy.tol else _SCATTER_SHARE
+        plain = sampler.draw_in_groups(round(share * sampler.trusted_count))
         replicates = oracle.gradient(x, plain, spread=True).gradient_spread.replicates
         if replicates is None or not np.isfinite(replicates).all():
             raise Stop(Status.INVALID_NUMBER, self._oracle.explain_invalid(x, plain))
