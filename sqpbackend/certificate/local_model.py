@@ -58,7 +58,7 @@ class LocalModel:
         offered: Face | None = None,
     ) -> None:
         """The factors of the `offered` face are used if its matrices turn out to be these."""
-        self._offered = offered
+        self._offered = None if callable(hessian) else offered
         problem, self._checkpoint = task.problem, task.checkpoint
         self._x, self._lam_g = x, lam_g
         self._jacobian, g = problem.jacobian(x), problem.constraints(x)
@@ -144,12 +144,12 @@ class LocalModel:
         return gain, slack + 0.5 * largest(steps.added * self._size**2) * steps.is_flat
 
     def _face(self, working: WorkingSet, residual: Array, scatter: Array) -> Face | ProbedFace:
+        offered, wanted = self._offered, (self._hessian, self._jacobian, working)
+        if offered and not offered.serves(*wanted):  # its owner may have refitted it since
+            self._last = self._offered = offered = None
         if self._last is None or self._last[0] != working:
             self._last = self.bend = None
-            face: Face | ProbedFace
-            offered, self._offered = self._offered, None
-            is_same = offered and offered.serves(self._hessian, self._jacobian, working)
-            face = offered if offered and is_same else Face(self._hessian, self._jacobian, working)
+            face: Face | ProbedFace = offered or Face(*wanted)
             if self._product and isinstance(face, Face):
                 face.factorize(np.ones(self._x.size))
                 any_way = np.random.default_rng(0).standard_normal(self._x.size)

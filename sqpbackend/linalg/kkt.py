@@ -67,6 +67,10 @@ class KktSystem:
                 return True
         return self.factorize(primal)
 
+    @property
+    def has_fronts(self) -> bool:
+        return self._factors is self._sparse and self._sparse.has_fronts
+
     def rebalance(self) -> None:
         """From the next factorisation, weigh the blocks the other way, which moves the rounding."""
         self._sparse.is_light = not self._sparse.is_light

@@ -83,9 +83,10 @@ class QpSolver:
         fewest, setbacks, shift = np.inf, 0, 0.0
         for _ in range(limit):
             self._checkpoint()
-            if self.face is None or not self.face.serves(qp.hessian, qp.jacobian, working):
+            wanted = qp.hessian, qp.jacobian, working
+            if self.face is None or not (self.face.serves(*wanted) or self.face.refit(*wanted)):
                 self.face = None  # free the old factors first
-                self.face = Face(qp.hessian, qp.jacobian, working)
+                self.face = Face(*wanted)
             if not (may_shift or self.face.factorize(np.zeros(qp.gradient.size))):
                 return None
             shift = self._convexify(self.face, qp, shift)

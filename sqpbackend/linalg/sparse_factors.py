@@ -52,6 +52,10 @@ class SparseFactors:
         self.extra: Array | None = None  # on the equilibrated diagonal, and not in the factors
         self.is_strained = False  # whether the last solve needed much refinement
 
+    @property
+    def has_fronts(self) -> bool:
+        return isinstance(self._solver, Fronts)
+
     def fill(self, hessian: Matrix, jacobian: Matrix) -> None:
         (m, n), jacobian = jacobian.shape, jacobian.tocsc()
         hessian = sparse.csc_array(hessian) if is_dense(hessian) else hessian.tocsc()

@@ -4,8 +4,10 @@ from scipy import sparse
 
 from sqpbackend.linalg import sparse_factors
 from sqpbackend.linalg.dissection import dissect, graph_of
+from sqpbackend.linalg.face import Face
 from sqpbackend.linalg.fronts import Fronts
 from sqpbackend.linalg.kkt import KktSystem
+from sqpbackend.linalg.quadratic import WorkingSet
 
 
 def laplacian(*sides):
@@ -54,7 +56,7 @@ def test_a_solid_mesh_is_factorised_by_fronts():
     hessian, jacobian = control(laplacian(20, 20, 20))
     system, rng = KktSystem(hessian, jacobian), np.random.default_rng(0)
     step, multipliers = rng.normal(size=2 * 20**3), rng.normal(size=20**3)
-    assert system.factorize() and isinstance(system._sparse._solver, Fronts)
+    assert system.factorize() and system.has_fronts
     found = system.solve(hessian @ step + jacobian.T @ multipliers, jacobian @ step)
     np.testing.assert_allclose(np.concatenate(found), np.append(step, multipliers), atol=1e-7)
     # Along the equations, the least curvature is 1e-5 and a little.
@@ -64,7 +66,7 @@ def test_a_solid_mesh_is_factorised_by_fronts():
 @pytest.mark.parametrize("sides", [(10_000,), (20, 1000)])
 def test_a_band_is_left_to_qdldl(sides):
     system = KktSystem(*control(laplacian(*sides)))
-    assert system.factorize() and not isinstance(system._sparse._solver, Fronts)
+    assert system.factorize() and not system.has_fronts
 
 
 @pytest.mark.parametrize(("added", "factorisations"), [(1e-10, 1), (1e-3, 2)])
@@ -79,3 +81,22 @@ def test_slight_curvature_is_added_without_new_factors(added, factorisations, mo
     np.testing.assert_allclose(found, step, atol=1e-9)
     assert len(calls) == factorisations
     assert not system.stiffen(np.full(288, -1e-3))
+
+
+def test_a_refitted_face_is_the_face_of_its_working_set(monkeypatch):
+    monkeypatch.setattr(sparse_factors, "_FEWEST_FOR_FRONTS", 0)
+    monkeypatch.setattr(sparse_factors, "simplicial_work", lambda graph: np.inf)
+    (hessian, jacobian), rng = control(laplacian(15, 15)), np.random.default_rng(0)
+    rows, sides = np.ones(225, dtype=int), np.zeros(450, dtype=int)
+    sides[-1] = 1
+    face = Face(hessian, jacobian, WorkingSet(rows, sides))
+    assert face.factorize(np.zeros(450))
+    sides[[3, 100]], sides[300:400] = 1, -1  # states too, which were paired with equations
+    wanted = 2 * hessian, jacobian, WorkingSet(rows, sides)
+    fresh = Face(2 * hessian.toarray(), jacobian.toarray(), wanted[2])
+    assert face.refit(*wanted) and face.serves(*wanted)
+    assert face.factorize(np.zeros(450)) and fresh.factorize(np.zeros(450))
+    gradient, targets = rng.normal(size=450), rng.normal(size=225)
+    found, expected = (np.concatenate(each.solve(gradient, targets)) for each in (face, fresh))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert not face.refit(hessian, jacobian, WorkingSet(rows, 0 * sides))
