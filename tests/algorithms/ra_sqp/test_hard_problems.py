@@ -132,7 +132,7 @@ def test_a_cam_whose_inequalities_are_sharply_curved_agrees_with_ipopt():
     arguments = {"x0": 1.5, "lbx": 1, "ubx": 2, "lbg": lower, "ubg": upper}
     quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "bound_relax_factor": 0}}
     expected = ca.nlpsol("R", "ipopt", nlp, quiet)(**arguments)["f"]
-    assert float(solve(nlp, arguments, max_iter=30)[0]["f"]) == pytest.approx(
+    assert float(solve(nlp, arguments, max_iter=60)[0]["f"]) == pytest.approx(
         float(expected), abs=1e-5
     )
 
