@@ -82,7 +82,7 @@ class TailWatch:
         limits = np.append(_FAR_VALUE, np.where(problem.lbx < problem.ubx, _FAR_SLOPE, np.inf))
         shares = spread.influence * math.sqrt(estimate.count) / (spread.deviation * limits)
         suspects = np.flatnonzero(shares > 1)
-        if not suspects.size or _has_every_moment(oracle):
+        if not suspects.size or _is_surely_light(oracle):
             return
 
         self._due = max(self._due, _WATCH_SPACING * oracle.samples + 2 * _SURVEYS[-1].draws)
@@ -136,10 +136,10 @@ class TailWatch:
             )
 
 
-def _has_every_moment(oracle: Oracle) -> bool:
-    """As a polynomial of a law with light tails does."""
+def _is_surely_light(oracle: Oracle) -> bool:
+    """A long product has every moment too, but no sample that can be drawn shows them."""
     law = oracle.sampler.distribution
-    return bool(law and law.has_light_tails and getattr(oracle.kernel, "grows_polynomially", False))
+    return bool(law and law.has_light_tails and getattr(oracle.kernel, "grows_slowly", False))
 
 
 def too_heavy(

@@ -48,8 +48,8 @@ class Graph:
         readers = kinks[self.left] | kinks[self.right]
         return bool(is_hinge[kinks].all() and (self.operation[readers] == ca.OP_SQ).all())
 
-    def grows_polynomially(self) -> bool:
-        """Whether some polynomial in the draw bounds every output.
+    def grows_like_power(self, most: int) -> bool:
+        """Whether a polynomial in the draw, of degree `most`, bounds every output.
 
         What the draw reaches only through comparisons takes a few values, as a hinge's slope does.
         """
@@ -57,7 +57,17 @@ class Graph:
         operands = (np.where(compares, nodes, each) for each in (self.left, self.right))
         flows = _downstream(self.reads_draw, *operands)
         is_scaling = (self.operation == ca.OP_DIV) & ~flows[self.right]
-        return bool(np.isin(self.operation[flows & ~is_scaling], TAME).all())
+        if not np.isin(self.operation[flows & ~is_scaling], TAME).all():
+            return False
+        degrees, steps = self.reads_draw.astype(int).tolist(), nodes[flows & ~self.reads_draw]
+        multiplies = np.isin(self.operation, [ca.OP_MUL, ca.OP_SQ])
+        columns = (each[steps].tolist() for each in (nodes, self.left, self.right, multiplies))
+        for node, left, right, is_product in zip(*columns, strict=True):
+            pair = degrees[left], degrees[right]
+            degrees[node] = sum(pair) if is_product else max(pair)
+            if degrees[node] > most:
+                return False
+        return True
 
     def _kinks(self) -> Mask:
         suspects = self.varying & np.isin(self.operation, NON_SMOOTH)

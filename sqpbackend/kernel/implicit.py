@@ -26,7 +26,7 @@ class ImplicitKernel(Kernel):
         return ImplicitKernel, (self._function, self._draw_size, self._output_size, self._blocks)
 
     @built_once
-    def grows_polynomially(self) -> bool:
+    def grows_slowly(self) -> bool:
         return False
 
     @built_once

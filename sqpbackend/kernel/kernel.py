@@ -15,6 +15,8 @@ from sqpbackend.kernel.program import make_plan
 from sqpbackend.kernel.summary import Summary
 from sqpbackend.symbolic.building import BUILDING, built_once
 
+_LOW_DEGREE = 4  # a higher power of an exponential law passes for a tail with no variance
+
 
 class Kernel:
     """Evaluates `function(point, draw)`, whose inputs and one output are dense columns.
@@ -69,10 +71,10 @@ class Kernel:
         return graph is not None and graph.has_only_squared_hinges()
 
     @built_once
-    def grows_polynomially(self) -> bool:
-        """In the draw; False where that is not known."""
+    def grows_slowly(self) -> bool:
+        """As a polynomial of low degree in the draw does; False where that is not known."""
         graph = self._analysis.graph
-        return graph is not None and graph.grows_polynomially()
+        return graph is not None and graph.grows_like_power(_LOW_DEGREE)
 
     @built_once
     def wants_primer(self) -> bool:

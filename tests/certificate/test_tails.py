@@ -1,5 +1,7 @@
 """Laws whose moments are known: those that lack one are refused, and the rest are solved."""
 
+import math
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -97,17 +99,28 @@ def test_long_tails_with_the_moments_are_solved(loss, law, expected):
 @pytest.mark.parametrize(
     ("loss", "law", "is_surveyed"),
     [
-        (lambda x, xi: (x - xi**5 / 3) ** 2, stats.norm(), False),
-        (lambda x, xi: x**2 + ca.fmax(xi**5 - x, 0) ** 2, stats.norm(), False),
+        (lambda x, xi: (x - xi**2 / 3) ** 2, stats.expon(), False),
+        (lambda x, xi: (x - xi**5 / 3) ** 2, stats.norm(), True),
+        (lambda x, xi: x**2 + ca.fmax(xi**2 - x, 0) ** 2, stats.expon(), False),
         (lambda x, xi: (x - 1 / xi) ** 2, stats.norm(), True),
         (lambda x, xi: (x - ca.exp(xi)) ** 2, stats.expon(), True),
         (lambda x, xi: (x - xi) ** 2, stats.t(1.5), True),
     ],
 )
-def test_only_a_polynomial_of_a_light_law_is_spared_the_survey(loss, law, is_surveyed, monkeypatch):
+def test_only_a_low_power_of_a_light_law_is_spared_the_survey(loss, law, is_surveyed, monkeypatch):
     surveys = []
     monkeypatch.setattr(tails, "too_heavy", lambda *arguments: surveys.append(1))
     x, xi = ca.SX.sym("x"), ca.SX.sym("xi")
     options = {"print_level": 0, "distribution": law, "tol": 1e3}
     sqpbackend.nlpsol("S", "stosqp", {"x": x, "xi": xi, "f": loss(x, xi)}, options)()
     assert bool(surveys) == is_surveyed
+
+
+def test_a_long_product_of_bounded_draws_is_refused():
+    """Its mean is 1, of which a sample of thousands shows about three quarters."""
+    x, xi = ca.SX.sym("x"), ca.SX.sym("xi", 40)
+    nlp = {"x": x, "xi": xi, "f": (x - math.prod(ca.vertsplit(xi))) ** 2}
+    options = {"print_level": 0, "distribution": stats.uniform(np.zeros(40), 2)}
+    solver = sqpbackend.nlpsol("S", "stosqp", nlp, options)
+    solver()
+    assert "too heavy a tail" in solver.stats()["message"]
