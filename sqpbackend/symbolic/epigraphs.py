@@ -11,15 +11,16 @@ import casadi as ca
 
 from sqpbackend.symbolic.branches import SWITCHES, name_corners
 from sqpbackend.symbolic.graphs import depends_on, is_scalar_graph, operations_in
-from sqpbackend.symbolic.tape import Tape, applied
+from sqpbackend.symbolic.tape import FLAT, Tape, applied
 
 _CORNERS = ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN
+_JUMPS = {*FLAT, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}  # slopes do not show what they read
 
 
 class Lifted(NamedTuple):
     column: ca.SX
     slacks: ca.SX
-    rows: ca.SX  # each must be at most 0
+    rows: ca.SX  # two for each slack, which must be at most 0
 
 
 class _Corner(NamedTuple):
@@ -41,18 +42,29 @@ def lifted(column: ca.SX, chosen: ca.SX) -> Lifted:
         slopes, rows = ca.jacobian(pending, symbols), [ca.SX(0, 1)]
         weights, entries = ca.vec(slopes.nz[:]), ca.vertsplit(pending)
         varies = depends_on(weights, ca.vertcat(chosen, symbols))
+        remains: dict[int, dict[int, ca.SX]] = {}  # by row and corner
         for place, (row, at) in enumerate(zip(*slopes.sparsity().get_triplet(), strict=True)):
             corner = corners[at]
             if varies[place] or (weight := ca.fmax(corner.sign * weights[place], 0)).is_zero():
                 continue
             slacks.append(ca.SX.sym("slack"))
-            entries[row] += slacks[-1] - corner.sign * weight * corner.symbol
-            rows += [weight * side - slacks[-1] for side in corner.sides]
+            entries[row] += slacks[-1]
+            remains.setdefault(row, {})[at] = ca.if_else(weight > 0, 0, corner.symbol)
+            rows += [_weighted(weight, side) - slacks[-1] for side in corner.sides]
+        for row, left in remains.items():
+            entries[row] = ca.substitute(
+                entries[row], symbols[list(left)], ca.vcat([*left.values()])
+            )
         done += entries
         pending = ca.vcat(rows)
     whole = ca.substitute(ca.vcat(done), symbols, ca.vcat([each.node for each in corners]))
     entries, rows = ca.vertsplit(whole, [0, column.numel(), whole.numel()])
     return Lifted(entries if len(slacks) > 1 else column, ca.vcat(slacks), rows)
+
+
+def _weighted(weight: ca.SX, term: ca.SX) -> ca.SX:
+    """A branch that is not taken has no weight, and may be undefined."""
+    return weight * term if weight.is_constant() else ca.if_else(weight > 0, weight * term, 0)
 
 
 def _with_corners_named(column: ca.SX, chosen: ca.SX) -> tuple[ca.SX, list[_Corner]]:
@@ -69,13 +81,17 @@ def _with_corners_named(column: ca.SX, chosen: ca.SX) -> tuple[ca.SX, list[_Corn
     for index in sorted(tape.users()):
         operation, operands = tape.operations[index], tape.operands[index]
         is_corner = operation in _CORNERS and tape.slopes[index]
-        if not is_corner and changed.keys().isdisjoint(operands):
+        if not is_corner and (operation in _JUMPS or changed.keys().isdisjoint(operands)):
             continue
         values = [changed[each] if each in changed else tape.node(each) for each in operands]
+        if operation == ca.OP_IF_ELSE_ZERO:
+            values[0] = tape.node(operands[0])
         changed[index] = ca.SX.sym("corner") if is_corner else applied(operation, values)
         if is_corner:
             sign = -1.0 if operation == ca.OP_FMIN else 1.0
             sides = [values[0], -values[0]] if operation == ca.OP_FABS else values
             sides = [sign * side for side in sides]
             corners.append(_Corner(changed[index], tape.node(index), sign, sides))
-    return (ca.densify(ca.gradient(changed[tape.root], picks)) if corners else column), corners
+    if tape.root not in changed:
+        return column, []
+    return ca.densify(ca.gradient(changed[tape.root], picks)), corners

@@ -6,7 +6,7 @@ import casadi as ca
 
 from sqpbackend.symbolic.building import watched
 
-_FLAT = {
+FLAT = {
     *(ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR),
     *(ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL),
 }
@@ -112,7 +112,7 @@ class Tape:
         return None
 
     def _has_slope(self, operation: int, operands: tuple[int, ...]) -> bool:
-        if operation in _FLAT:
+        if operation in FLAT:
             return False
         first, last = self.slopes[operands[0]], self.slopes[operands[-1]]
         if operation == ca.OP_IF_ELSE_ZERO:

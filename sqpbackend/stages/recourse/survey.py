@@ -1,5 +1,7 @@
 """The sizes of a second stage, first guessed from its slopes and then taken from its solutions."""
 
+from functools import partial
+
 import numpy as np
 
 from sqpbackend.arrays import Array, largest
@@ -25,9 +27,8 @@ class Survey:
             pattern.rows[in_y],
             pattern.columns[in_y],
         )
-        values = np.array(
-            [function(u, p, limits, draw, y) for draw, y in zip(draws, ys, strict=True)]
-        )
+        self._at, self._ys = [partial(function, u, p, limits, draw) for draw in draws], ys
+        values = np.array([at(y) for at, y in zip(self._at, ys, strict=True)])
         values = np.where(np.isfinite(values), np.abs(values), 0.0).max(axis=0)
         edges = np.cumsum([program.m, program.n, program.n, in_y.sum()])
         self._h, self._gradient, self._bend, self._jacobian, in_u = np.split(values, edges)
@@ -39,7 +40,24 @@ class Survey:
         sizes, otherwise = self._needs(numbers), at_zero._needs(numbers)
         sizes = np.where(sizes > _NEGLIGIBLE * otherwise, sizes, otherwise)
         widest = np.abs(self._program.box(numbers.bounds)).max(axis=0)
-        return self._with(numbers, np.where(sizes > 0, sizes, np.where(widest < np.inf, widest, 1)))
+        sizes = np.where(sizes > 0, sizes, np.where(widest < np.inf, widest, 1))
+        if (own := self._program.variables.size) < sizes.size:
+            kinks = self._kinks(numbers, sizes)
+            sizes[own:] = np.where(kinks > 0, kinks, sizes[own:])
+        return self._with(numbers, sizes)
+
+    def _kinks(self, numbers: Numbers, sizes: Array) -> Array:
+        """What each slack must be as y moves by its size. A cap or a floor may be far from that."""
+        program, own, found = self._program, self._program.variables.size, []
+        for at, start in zip(self._at, self._ys, strict=True):
+            for move in -sizes, sizes:
+                y = np.clip(start + move, *program.box(numbers.bounds))
+                y[own:] = 0.0
+                for _ in range(_SWEEPS):  # a kink may hold others
+                    misses = at(y)[program.rows.size : program.m].reshape(-1, 2).max(axis=1)
+                    y[own:] += np.where(np.isfinite(misses), misses, 0.0)
+                found.append(y[own:])
+        return np.abs(found).max(axis=0)
 
     def _needs(self, numbers: Numbers) -> Array:
         """A variable may have to meet any of its rows alone, or to reach the bottom of the cost."""

@@ -62,3 +62,23 @@ def test_a_weight_that_turns_negative_leaves_its_kink_as_it_is():
 def test_what_gets_no_slack(term):
     found = lifted(term, y)
     assert found.slacks.numel() == found.rows.numel() == 0 and ca.is_equal(found.column, term)
+
+
+@pytest.mark.parametrize(
+    ("term", "best"),
+    [
+        (ca.fmax(y[0], -1e20) + ca.sumsqr(y), 4.0),
+        (ca.fmax(ca.sumsqr(y), 1e-12), 3.5),
+        (ca.if_else(xi > 4, ca.fabs(y[0] + 9 - ca.sqrt(xi - 4)), 0) + ca.sumsqr(y), 3.5 + 1 / 3),
+    ],
+    ids=["a far floor", "a tiny floor", "undefined where unused"],
+)
+def test_a_kink_that_is_never_reached_changes_nothing(term, best):
+    found = solved(u + term, u + ca.sum1(y) - xi, stats.uniform(3, 3), lbg=0, ubg=0)
+    assert float(found["x"][0]) == pytest.approx(best, abs=0.01)
+
+
+def test_a_step_that_reads_a_kink_still_sees_it():
+    size = ca.fabs(y[0])
+    found = lifted(size + ca.if_else(size > 1, 5, 0) + ca.fmod(size, 2), y)
+    assert float(ca.Function("f", [y, found.slacks], [found.column])(-3, 3)) == 3 + 5 + 1
