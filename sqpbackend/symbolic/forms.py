@@ -45,7 +45,7 @@ def _without_fixed_steps(function: ca.Function) -> ca.Function:
 
 def _written_out(callee: ca.Function) -> ca.Function | None:
     if is_runge_kutta(callee):
-        return steps_written_out(callee)
+        return steps_written_out(callee, _MOST_STEPPED)
     if not is_lookup(callee):
         return None
     inputs = [ca.SX.sym("input", callee.sparsity_in(at)) for at in range(callee.n_in())]

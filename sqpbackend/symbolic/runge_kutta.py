@@ -9,18 +9,22 @@ import numpy as np
 from sqpbackend.symbolic.inlining import serial_bytes, serial_vectors
 
 _STAGES = (0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)  # the classical method's
+_FOR_EACH_STATE = 2  # operations of a stage, beyond the instructions of the rates
 
 
 def is_runge_kutta(function: ca.Function) -> bool:
     return bool(function.class_name() == "RungeKutta")
 
 
-def steps_written_out(integrator: ca.Function) -> ca.Function | None:
-    """From a column of all its inputs to a column of its outputs; None if it has events."""
-    return _written_out(integrator) if _is_understood() else None
+def steps_written_out(integrator: ca.Function, most: int) -> ca.Function | None:
+    """From a column of all its inputs to a column of its outputs.
+
+    None if it has events, or its steps would take over `most` operations.
+    """
+    return _written_out(integrator, most) if _is_understood() else None
 
 
-def _written_out(integrator: ca.Function) -> ca.Function | None:
+def _written_out(integrator: ca.Function, most: float = np.inf) -> ca.Function | None:
     data, dae = serial_bytes(integrator), integrator.oracle()
     first = re.search(b"Integrator::t0d(.{8})", data, re.DOTALL)
     ends = serial_vectors(data, b"Integrator::tout", "f8")
@@ -30,6 +34,9 @@ def _written_out(integrator: ca.Function) -> ca.Function | None:
     is_plain = x.numel() == dae.nnz_in("x") and not inputs["adj_xf"].numel()
     has_events = "zero" in dae.name_out() and dae.nnz_out("zero")
     if not (first and len(ends) == len(counts) == 1 and is_plain) or has_events:
+        return None
+    each = dae.n_instructions() + _FOR_EACH_STATE * x.numel()
+    if len(_STAGES) * each * int(counts[0][-1]) > most:
         return None
     start, q = float(np.frombuffer(first[1], "<f8")[0]), ca.SX.zeros(dae.nnz_out("quad"))
     states, integrals = [], []

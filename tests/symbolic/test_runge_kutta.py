@@ -7,6 +7,7 @@ from scipy import stats
 
 import sqpbackend
 from sqpbackend.kernel import Kernel
+from sqpbackend.symbolic import runge_kutta
 from sqpbackend.symbolic.forms import quickest_form
 
 TABLE = ca.interpolant("table", "linear", [np.linspace(-9, 9, 300)], np.cos(np.arange(300) / 20))
@@ -59,3 +60,11 @@ def test_a_decay_of_uncertain_rate_is_solved_by_compiled_code():
     solver = sqpbackend.nlpsol("S", "stosqp", {"x": u, "xi": xi, "f": (end - 1) ** 2}, options)
     assert float(solver()["x"]) == pytest.approx(2 / (1 + np.exp(-1)), abs=2e-4)
     assert solver.stats()["success"] and solver.stats()["evaluation"] == "compiled"
+
+
+def test_too_many_steps_are_not_even_begun(monkeypatch):
+    s = ca.SX.sym("s")
+    flow = ca.integrator("flow", "rk", {"x": s, "ode": -s}, 0, 1, {"number_of_finite_elements": 99})
+    assert runge_kutta.steps_written_out(flow, 10**4) is not None
+    monkeypatch.setattr(ca.SX, "__add__", None)
+    assert runge_kutta.steps_written_out(flow, 1000) is None
