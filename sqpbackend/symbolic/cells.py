@@ -6,6 +6,7 @@ so each value read is a free symbol here, and only the kernel can evaluate the r
 
 import math
 import re
+from functools import cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -42,33 +43,51 @@ class Formulas:
     """For the calls in `function`."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._lookups = list(filter(is_lookup, function.find_functions(-1)))
-        self._of_lookup: dict[int, Formula | None] = {}
+        self._lookups: dict[str, list[ca.Function]] = {}
+        for lookup in filter(is_lookup, function.find_functions(-1)):
+            self._lookups.setdefault(lookup.name(), []).append(lookup)
+        self._formula, self._derived = cache(self._of_lookup), cache(self._derivatives)
+        self._places = cache(self._by_contents)
 
     def of(self, callee: ca.Function) -> Formula | None:
-        """None unless it is an interpolant with fixed data, or a derivative of one."""
-        for place, lookup in enumerate(self._lookups):
-            if (ways := _ways_between(lookup, callee)) is None:
+        """None unless it is an interpolant with fixed data, or a derivative of one.
+
+        The name tells which derivative to try. Names repeat, so the contents decide.
+        """
+        for name in self._lookups:
+            if (ways := _ways_between(name, callee.name())) is None:
                 continue
-            if place not in self._of_lookup:
-                self._of_lookup[place] = _formula(lookup)
-            formula = self._of_lookup[place]
-            for way in ways if formula else []:
-                formula = formula and _differentiated(formula, way)
-            return formula
+            identities = [hash(each) for each in self._derived(name, ways)]
+            if hash(callee) in identities:
+                place: int | None = identities.index(hash(callee))
+            else:
+                place = self._places(name, ways).get(callee.serialize())
+            if place is not None:
+                formula = self._formula(name, place)
+                for way in ways:
+                    formula = formula and _differentiated(formula, way)
+                return formula
         return None
 
+    def _derivatives(self, name: str, ways: tuple[Way, ...]) -> list[ca.Function]:
+        found = self._lookups[name]
+        for kind, count in ways:
+            found = [(each.forward if kind == "fwd" else each.reverse)(count) for each in found]
+        return found
 
-def _ways_between(lookup: ca.Function, callee: ca.Function) -> list[Way] | None:
-    """The name tells which derivative to try. Names repeat, so the contents decide."""
-    named = _DERIVATIVES.fullmatch(callee.name().removesuffix(lookup.name()))
-    if named is None or not callee.name().endswith(lookup.name()):
+    def _by_contents(self, name: str, ways: tuple[Way, ...]) -> dict[str, int]:
+        """A function that was unpickled is no longer the one that its look-up would derive."""
+        return {each.serialize(): place for place, each in enumerate(self._derived(name, ways))}
+
+    def _of_lookup(self, name: str, place: int) -> Formula | None:
+        return _formula(self._lookups[name][place])
+
+
+def _ways_between(lookup: str, callee: str) -> tuple[Way, ...] | None:
+    named = _DERIVATIVES.fullmatch(callee.removesuffix(lookup))
+    if named is None or not callee.endswith(lookup):
         return None
-    ways = [(kind, int(count)) for kind, count in re.findall(r"(\w{3})(\d+)_", named[1])][::-1]
-    for kind, count in ways:
-        lookup = lookup.forward(count) if kind == "fwd" else lookup.reverse(count)
-    is_same = hash(lookup) == hash(callee) or lookup.serialize() == callee.serialize()
-    return ways if is_same else None
+    return tuple((kind, int(count)) for kind, count in re.findall(r"(\w{3})(\d+)_", named[1]))[::-1]
 
 
 def _differentiated(formula: Formula, way: Way) -> Formula:

@@ -84,3 +84,14 @@ def test_a_table_with_a_gap_is_left_to_casadi():
     table = ca.interpolant("table", "linear", [[0, 1, 2, 3]], [0, 2, 4, np.inf])
     kernel = Kernel(ca.Function("f", [x, xi], [table(x + xi)]))
     assert kernel.path == "casadi" and kernel.bind([0.0]).each([[0.5]]) == 1
+
+
+def test_many_tables_of_one_name_are_not_compared_in_pairs(monkeypatch):
+    tables = [random_table("linear", (12,), {}, seed=seed)[1] for seed in range(20)]
+    x, xi = ca.SX.sym("x"), ca.SX.sym("xi")
+    f = sum(table(x + xi) for table in tables)
+    function = pickle.loads(pickle.dumps(ca.Function("f", [x, xi], [f + ca.gradient(f, x)])))
+    serialize, calls = ca.Function.serialize, []
+    monkeypatch.setattr(ca.Function, "serialize", lambda *a: calls.append(1) or serialize(*a))
+    assert_compiled_and_same(Kernel(function), function, [0.3], np.linspace(-1, 1, 9)[:, None])
+    assert len(calls) < 5 * len(tables)
