@@ -12,8 +12,8 @@ class Limits:
 
     An interior point keeps a distance from every limit, at a `negligible` cost for each. Of such
     limits the firm ones count as met too. The others are not held, since they may nearly repeat a
-    firm one, but keep their multipliers: those are `leaning`. `slack` is the cost of all these,
-    and `blur` that of the leaning ones, below which such a point resolves no gain.
+    firm one, but keep their multipliers: those are `leaning`. `slack` is the cost of all these.
+    `blur` adds up the negligible costs, below which an interior point resolves no gain.
     If it `leans`, a limit that is met goes on leaning when it is let go.
     """
 
@@ -37,7 +37,7 @@ class Limits:
         self._of_cheap = multipliers * (is_cheap & (distance > reach))
         counted = np.where(self._of_cheap != 0, distance, np.where(nearest <= reach, nearest, 0.0))
         self.slack, self._multipliers = float(counted @ force), multipliers - self._of_cheap
-        self.blur = float(np.where(self._of_cheap != 0, distance, 0.0) @ force)
+        self.blur = float(np.where(is_cheap, distance, 0.0) @ force)
         self._below, self._above = (
             np.where(self._is_fixed | (np.abs(move) <= reach), 0.0, move) for move in (below, above)
         )
