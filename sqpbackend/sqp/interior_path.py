@@ -292,7 +292,10 @@ class InteriorPath:
         self._steady(taken, miss)
         little = _LITTLE * self.barrier * self._forces.size + _CHANCE * search.chance
         is_free = taken.share == 1 or not taken.is_first_try  # not stopped by a wall
-        is_idle = is_free and abs(search.gain) <= little and miss <= _NEARLY_MET
+        is_vain = is_free and abs(search.gain) <= little
+        if is_vain and miss > max(_NEARLY_MET, 0.5 * search.worst_before):  # to and fro over a kink
+            self._reach = min(self._reach, 0.25 * search.length)
+        is_idle = is_vain and miss <= _NEARLY_MET
         self._idle_steps = self._idle_steps + 1 if is_idle else 0
         self._has_stopped = taken.share == 1 and search.length < NEGLIGIBLE
         self._has_stopped = self._has_stopped or self._idle_steps >= _IDLE

@@ -57,7 +57,7 @@ class Search:
         self._promise *= self._promise * self.scale > 2 * self.price
         self.gain = self.chance = 0.0  # of the last trial, and what the doubt explains
         self._before = self._size(miss) - move.lent
-        self._most_miss = max(_BENT, 2 * self.worst(miss))
+        self.worst_before = self.worst(miss)
         self.length = largest(move.entries[:n] / self.sizes[:n])
         if not np.isfinite(self._promise + self.length):
             return None
@@ -112,7 +112,8 @@ class Search:
         position = self.walls.with_slacks_reset(position, g, self.sizes)
         left = g - position.entries[n:]
         after = self._size(left) - (1 - share) * move.lent
-        is_in_range = after <= self.filter.widest and self.worst(left) <= self._most_miss
+        most = max(_BENT, 2 * self.worst_before)
+        is_in_range = after <= self.filter.widest and self.worst(left) <= most
         if not (is_in_range and (trial := self.region.evaluate(point, x, g))):
             return None, left
         gaps = self.position.gaps

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import sqpbackend
+from models.closed_form import normal_hinge
 from sqpbackend.driver import working_units
 from sqpbackend.linalg.kkt import KktSystem
 from sqpbackend.sqp.interior_search import Search
@@ -163,6 +164,17 @@ def test_kinks_of_a_table_among_many_rows():
     }
     assert solver.stats()["success"]
     assert float(found["f"]) == pytest.approx(float(by_ipopt(smooth, wider)["f"]), rel=1e-6)
+
+
+def test_sharp_hinges_with_random_places_among_many_rows():
+    nlp, arguments, _ = network(1)
+    power, xi = nlp["x"][130:], ca.SX.sym("xi", 65)
+    hinge = {**nlp, "xi": xi, "f": nlp["f"] + 2e4 * ca.sum1(ca.fmax(0, power - xi))}
+    exact = {**nlp, "f": nlp["f"] + 2e4 * 0.03 * ca.sum1(normal_hinge((power - 1.5) / 0.03))}
+    solver = stosqp(hinge, distribution=stats.norm(1.5, 0.03), max_iter=90)
+    cost = ca.Function("cost", [nlp["x"]], [exact["f"]])(solver(**arguments)["x"])
+    assert solver.stats()["success"]
+    assert float(cost) == pytest.approx(float(by_ipopt(exact, arguments)["f"]), rel=1e-6)
 
 
 def test_a_networks_own_units_are_kept(monkeypatch):
