@@ -42,9 +42,10 @@ class Attempts:
         self._guards = Guards(np.zeros((0, distribution.width)), np.zeros((0, given.x0.size)))
 
     def first(self, may_write_out: bool) -> Job:
-        if may_write_out and self._structure.recourse.size and self._can_write_out():
-            return self._extensive(self._given.x0, self._recourse_at_nominal)
         given, options = self._given, self._options
+        is_small = may_write_out and self._structure.recourse.size and self._can_write_out()
+        if is_small and not self._stages.limits_kinks(given):
+            return self._extensive(given.x0, self._recourse_at_nominal)
         job = self._stages.job(given, self._distribution, options)
         is_cold = not (given.lam_x0.any() or given.lam_g0.any())
         if isinstance(job, RecourseJob) and is_cold and options.algorithm == DEFAULT_ALGORITHM:

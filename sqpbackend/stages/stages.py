@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from sqpbackend.distributions import Distribution
@@ -26,6 +27,8 @@ from sqpbackend.stages.structure import Structure, analyse
 from sqpbackend.stages.tables.copies import Copies, for_one_draw
 from sqpbackend.stages.words import listed
 from sqpbackend.symbolic.building import BUILDING, built_once
+from sqpbackend.symbolic.epigraphs import lifted
+from sqpbackend.symbolic.graphs import entries_of
 
 _KEPT = 4  # structures; each has derivatives and kernels of its own
 
@@ -39,6 +42,7 @@ class Stages:
         self._structure = lru_cache(2 * _KEPT)(self._analyse)
         self._reduction = lru_cache(_KEPT)(self._reduce)
         self._extensive = lru_cache(_KEPT)(self._write_out)
+        self._limits_kinks = lru_cache(_KEPT)(self._look_for_kinks)
         self._guarded = lru_cache(_KEPT)(self._guard)
 
     @built_once
@@ -70,6 +74,11 @@ class Stages:
         with BUILDING:
             return self._extensive(form_of(instance), _masks(instance), count)
 
+    def limits_kinks(self, instance: Instance) -> bool:
+        """Whether rows of the extensive form would press on kinks, for which lanes have slacks."""
+        with BUILDING:
+            return self._limits_kinks(form_of(instance), _masks(instance))
+
     def guarded(self, instance: Instance, count: int) -> tuple["Stages", Copies]:
         with BUILDING:
             return self._guarded(_masks(instance), count)
@@ -78,6 +87,16 @@ class Stages:
         copies = Copies(self.whole, self._structure(None, masks), count)
         differentiated = self.whole.p.numel() * self._sensitivities
         return Core(ObjectiveFunctions(copies.extensive(form), differentiated)), copies
+
+    def _look_for_kinks(self, form: Form | None, masks: Masks) -> bool:
+        whole, first = self.whole, self._structure(None, masks).first
+        _, is_equal, has_lower, has_upper, _ = (np.frombuffer(m, bool)[whole.n :] for m in masks)
+        above, below = (
+            entries_of(whole.g, np.flatnonzero(has & ~is_equal)) for has in (has_upper, has_lower)
+        )
+        column = ca.vertcat(whole.f if form else ca.SX(0), above, -below)
+        chosen = entries_of(whole.x, np.delete(np.arange(whole.n), first))
+        return bool(lifted(column, chosen).slacks.numel())
 
     def _guard(self, masks: Masks, count: int) -> tuple["Stages", Copies]:
         copies = Copies(self.whole, self._structure(None, masks), count)

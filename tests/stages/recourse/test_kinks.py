@@ -82,3 +82,13 @@ def test_a_step_that_reads_a_kink_still_sees_it():
     size = ca.fabs(y[0])
     found = lifted(size + ca.if_else(size > 1, 5, 0) + ca.fmod(size, 2), y)
     assert float(ca.Function("f", [y, found.slacks], [found.column])(-3, 3)) == 3 + 5 + 1
+
+
+def test_a_small_table_under_a_cvar():
+    """The worst third is one demand, so u balances 3 (6 - u) against 3 (u - 3)."""
+    nlp = {"x": ca.vertcat(u, y), "xi": xi, "g": u + ca.sum1(y) - xi}
+    nlp["f"] = u + 3 * ca.fabs(y[0]) + 5 * ca.fabs(y[1])
+    options = {"distribution": np.array([[3.0], [4.0], [6.0]]), "first_stage": u, "print_level": 0}
+    options |= {"risk_f": sqpbackend.CVaR(2 / 3), "error_on_fail": True, "max_iter": 200}
+    found = sqpbackend.nlpsol("S", "stosqp", nlp, options)(lbg=0, ubg=0)
+    assert [float(found["x"][0]), float(found["f"])] == pytest.approx([4.5, 9], abs=1e-3)
