@@ -1,10 +1,12 @@
 """The sizes that a pool shows at one point. Every width and margin is a share of these."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from sqpbackend.arrays import Array, Mask
+from sqpbackend.kernel.graph import Indices
 from sqpbackend.risk.measures import Measures
 from sqpbackend.risk.pool import Pool, Ranked
 
@@ -19,6 +21,8 @@ _HUGGING = 1.7  # deviations from a mean, within which even a uniform law has dr
 _CLEAR = 2.0  # scales from a limit, at which a member has no weight in a blend
 _SEVERAL = 4  # ranks on each side of a quantile, among which repeats show an atom
 _TIED = 1e-4  # deviations within which an atom counts as on its limit
+
+Reach = Callable[[Array], Array]  # from draws to a row for each, with an entry for each quantity
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,14 @@ class Survey:
 
 
 def survey_of(
-    measures: Measures, pool: Pool, quantities: Array, reach: Array, scales: Array | None = None
+    measures: Measures,
+    pool: Pool,
+    quantities: Array,
+    reach: Array,
+    scales: Array | None,
+    reach_on: Reach | None = None,
 ) -> Survey:
-    """`reach` is what moving x by its size does to each quantity.
+    """`reach` is what moving x by its size does to each quantity; `reach_on` is by draw.
 
     Members of a joint limit are compared in their own deviations, so that units do not count.
     """
@@ -68,7 +77,8 @@ def survey_of(
     least = np.where(least > 0, least, tolerated)
     spreads = np.maximum(deviations, least)
     if scales is None:
-        narrow = np.maximum(_unless_hugging(measures, members, pool, deviations), least)
+        assert reach_on is not None
+        narrow = np.maximum(_unless_hugging(measures, members, pool, deviations, reach_on), least)
         scales = np.where(is_joint, narrow, 1.0)
     rounding = np.minimum.reduceat((tolerated + 1e-14 * sizes) / scales, measures.starts)
     unit = np.where(measures.sizes > 1, 1.0, spreads[measures.starts])
@@ -102,19 +112,31 @@ def survey_of(
     return Survey(pool, worst, ranked, gauge)
 
 
-def _unless_hugging(measures: Measures, members: Array, pool: Pool, deviations: Array) -> Array:
+def _unless_hugging(
+    measures: Measures, members: Array, pool: Pool, deviations: Array, reach_on: Reach
+) -> Array:
     """The deviations, but less for a member of a joint limit that hugs it and never breaks it.
 
     A skewed state that cannot fall below 0 is within a sliver of a deviation of that bound on most
     draws. Blended at that scale, it would hide the members that do break their limits.
+    One that x can push across its limit is not narrowed so, or it would recede as x pressed on it.
     """
     is_near = members @ pool.bulk > -_HUGGING * deviations
     hugs = np.repeat(measures.sizes > 1, measures.sizes) & is_near & (members.max(axis=1) < 0)
     scales, tails = deviations.copy(), np.repeat(measures.tails, measures.sizes)
     if hugs.any():
         nearest = Ranked(members[hugs], pool.mass).quantiles(tails[hugs] / 4)
-        scales[hugs] = np.minimum(deviations[hugs], -nearest / _CLEAR)
+        pushed = _distance_for_push(members[hugs], measures.columns[hugs], pool, reach_on)
+        scales[hugs] = np.minimum(deviations[hugs], np.maximum(-nearest, pushed) / _CLEAR)
     return scales
+
+
+def _distance_for_push(members: Array, columns: Indices, pool: Pool, reach_on: Reach) -> Array:
+    """How far x moves each member's nearest draw, while it moves the farthest by its distance."""
+    ends = np.array([members.argmax(axis=1), members.argmin(axis=1)])
+    draws, which = np.unique(ends, return_inverse=True)
+    near, far = reach_on(pool.draws[draws])[which.reshape(ends.shape), columns]
+    return -members.min(axis=1) * near / np.maximum(np.maximum(near, far), np.finfo(float).tiny)
 
 
 def _are_atoms(ranked: Ranked, share: Array, play: Array) -> Mask:

@@ -67,9 +67,10 @@ class SampledProblem(Problem):
     def on(self, batch: Batch, x: Array, pooled: int, binding: int = 1) -> "SampledProblem":
         """On `batch`, anchored at `x`. Its pool is cut from `pooled` draws; ours is the pilot."""
         measures, other, held = self.measures, copy.copy(self), self.shape.held
-        reach, quantities = self._reach(x), self._quantities(x, self.pool.draws)
+        reach, quantities = self._typical_reach(x), self._quantities(x, self.pool.draws)
         scales = held.scales if held else None
-        pilot = survey = survey_of(measures, self.pool, quantities, reach, scales)
+        reach_on = partial(self._reach, x)
+        pilot = survey = survey_of(measures, self.pool, quantities, reach, scales, reach_on)
         tally, pool = tally_of(measures, partial(self._quantities, x), batch, pilot, pooled)
         if pool is not self.pool:
             quantities = self._quantities(x, pool.draws)
@@ -297,17 +298,20 @@ class SampledProblem(Problem):
     def _survey(self, x: Array) -> Survey:
         quantities = self.smoothed.quantities(x)[: self.pool.mass.size]
         scales = self.smoothed.gauge.scales
-        return survey_of(self.measures, self.pool, quantities, self._reach(x), scales)
+        return survey_of(self.measures, self.pool, quantities, self._typical_reach(x), scales)
 
-    def _reach(self, x: Array) -> Array:
-        """What moving x by its size does to each quantity."""
-        source, draws = self._source, self.pool.draws[:_PROBE_DRAWS]
+    def _typical_reach(self, x: Array) -> Array:
+        return np.median(self._reach(x, self.pool.draws[:_PROBE_DRAWS]), axis=0)
+
+    def _reach(self, x: Array, draws: Array) -> Array:
+        """What moving x by its size does to each quantity, in a row for each draw."""
+        source = self._source
         steps = self._inward(x, _PROBE) * np.random.default_rng(0).uniform(0, 1, (2, self.n))
         here, *near = (
             source.oracle.each_of(source.quantities, at, draws) for at in (x, *x + steps)
         )
         changes = np.nan_to_num(np.abs(np.array(near) - here), posinf=0.0)
-        return np.median(changes.max(axis=0), axis=0) / _PROBE
+        return changes.max(axis=0) / _PROBE
 
     def _inward(self, x: Array, share: float) -> Array:
         """Steps of a relative size that stay within the bounds."""

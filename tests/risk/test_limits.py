@@ -225,3 +225,12 @@ def test_a_bound_that_skewed_rows_hug_but_never_break_changes_nothing(spread):
     draws = np.random.default_rng(0).normal(size=(100_000, 2)) @ [mix, 1 - mix]
     holds = (bounded["x"].full().ravel() * np.exp(spread * draws) <= 1).all(axis=1)
     assert 0.897 <= holds.mean() <= 0.915
+
+
+def test_a_saturating_row_that_the_cost_presses_on_its_limit():
+    g = ca.vertcat(x[0] * (1 + 0.2 * xi[0]), x[1] * ca.fmin(ca.exp(xi[1]), 1))
+    options = {"risk_g": Chance(0.95, joint=True), "max_iter": 100, "error_on_fail": True}
+    options |= {"distribution": stats.norm(), "print_level": 0}
+    nlp = {"x": x[:2], "xi": xi[:2], "f": (x[1] - 2) ** 2 - x[0], "g": g}
+    found = sqpbackend.nlpsol("S", "stosqp", nlp, options)(x0=0.5, ubg=1)["x"].full().ravel()
+    assert 0.99 < found[1] <= 1 + 1e-8 and 0.95 <= NORMAL.cdf((1 / found[0] - 1) / 0.2) < 0.98
