@@ -48,7 +48,7 @@ class InteriorPath:
     ) -> None:
         self._region, self._checkpoint, self._n = region, checkpoint, start.x.size
         self._multipliers, self._starts_left = lam_g, _FRESH_STARTS
-        self._lifts_left = _LIFTS
+        self._lifts_left, self._last_move = _LIFTS, np.zeros(self._n)
         self._stall: Point | None = None  # where a restoration last ended in vain
         self._last: Point | None = None
         self.is_settled = False  # whether the barrier is gone and the point has stopped
@@ -289,25 +289,27 @@ class InteriorPath:
         grown, n = min(2 * self._reach, REACH), self._n
         self._reach = grown if taken.is_first_try else taken.share * search.length
         miss = search.worst(taken.point.g - taken.position.entries[n:])
-        self._steady(taken, miss)
+        self._steady(taken, miss, search.first_share)
         little = _LITTLE * self.barrier * self._forces.size + _CHANCE * search.chance
         is_free = taken.share == 1 or not taken.is_first_try  # not stopped by a wall
         is_vain = is_free and abs(search.gain) <= little
-        if is_vain and miss > max(_NEARLY_MET, 0.5 * search.worst_before):  # to and fro over a kink
+        move = taken.direction[0].entries[:n] / self._sizes[:n]
+        is_back, self._last_move = move @ self._last_move < 0, move  # as over a kink
+        if is_vain and is_back and miss > max(_NEARLY_MET, 0.5 * search.worst_before):
             self._reach = min(self._reach, 0.25 * search.length)
         is_idle = is_vain and miss <= _NEARLY_MET
         self._idle_steps = self._idle_steps + 1 if is_idle else 0
         self._has_stopped = taken.share == 1 and search.length < NEGLIGIBLE
         self._has_stopped = self._has_stopped or self._idle_steps >= _IDLE
 
-    def _steady(self, taken: Taken, miss: float) -> None:
+    def _steady(self, taken: Taken, miss: float, first_share: float) -> None:
         """Nearly dependent equations cause long steps and huge multipliers, which feed each other.
 
         So after a cut they may be missed, as in Levenberg and Marquardt's method.
         """
         if taken.is_first_try or miss < _FAR_OFF:
             self._softness *= 0.1 * (miss >= _FAR_OFF and self._softness > _LEAST_SOFTNESS)
-        elif taken.share < _CUT:
+        elif taken.share < _CUT * first_share:  # by the search, and not by a wall
             self._softness = min(max(10 * self._softness, _LEAST_SOFTNESS), 1.0)
         if not taken.is_first_try:
             walls = self._walls

@@ -61,7 +61,7 @@ class Search:
         self.length = largest(move.entries[:n] / self.sizes[:n])
         if not np.isfinite(self._promise + self.length):
             return None
-        share = self._longest(move)
+        share = self.first_share = self._longest(move)
         for attempt in range(_BACKTRACKS):
             reached, left = self._try(move, share, share)
             if reached:
