@@ -75,6 +75,10 @@ class KktSystem:
         """From the next factorisation, weigh the blocks the other way, which moves the rounding."""
         self._sparse.is_light = not self._sparse.is_light
 
+    def pivot(self) -> bool:
+        """Says whether the solves until the next factorisation are now more stable."""
+        return self._factors is self._sparse and self._sparse.pivot(self._signs)
+
     def solve(self, top: Array, bottom: Array, precision: float = _ROUNDING) -> tuple[Array, Array]:
         """Refined until the equilibrated residual is within `precision` of the right-hand side."""
         if not self._signs.size:

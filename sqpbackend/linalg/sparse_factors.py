@@ -5,6 +5,7 @@ import math
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
 
 from sqpbackend.arrays import Array, Matrix
 from sqpbackend.linalg.dissection import dissect, graph_of, simplicial_work
@@ -23,6 +24,7 @@ from sqpbackend.linalg.pairing import Rotation, heavy_matching
 _SHIFTS = (1e-13, 1e-10, 1e-8, 1e-6)
 _LONE_VARIABLE, _LONE_ROW = 1e-11, 1e-8  # the least shifts outside a pair, where they may be pivots
 _SLIGHT = 1e-3  # of a diagonal entry: an addition that is not worth new factors
+_PIVOT_THRESHOLD = 0.01  # of its column, as sparse solvers usually take
 _WEAK = 1e-3  # a row with a smaller diagonal entry needs a partner
 _SOUND = 1e-4  # the least entry that holds a pair together
 _FEW_ROWS = (
@@ -47,6 +49,7 @@ class SparseFactors:
         self._given = self._places = self._keys  # the keys of the last entries, and their places
         self._rotation: Rotation | None = None
         self._solver: qdldl.Solver | Fronts | None = None
+        self._pivoted: SuperLU | None = None
         self._widest_cut = 0.0  # with which fronts would still pay, or 0 if they never do
         self.is_light = self.is_unpaired = False
         self.extra: Array | None = None  # on the equilibrated diagonal, and not in the factors
@@ -92,7 +95,7 @@ class SparseFactors:
 
     def factorize(self, added: Array, signs: Array, scale: Array) -> int:
         """Returns the number of negative eigenvalues, or -1 on failure."""
-        values, self.extra = self._base.copy(), None
+        values, self.extra, self._pivoted = self._base.copy(), None, None
         values[self._diagonal] += added
         root = math.sqrt(_LIGHT if self.is_light else _HEAVY)
         self._equilibrate(values, scale * np.where(signs > 0, root, 1 / root))
@@ -187,9 +190,22 @@ class SparseFactors:
         return solver.factors()[1]
 
     def solve(self, target: Array) -> Array:
+        if self._pivoted is not None:
+            return self._pivoted.solve(target)
         if self._solver is None or self._rotation is None:
             return np.full(target.size, np.nan)
         return self._rotation.of_vector(self._solver.solve(self._rotation.of_vector(target)))
+
+    def pivot(self, signs: Array) -> bool:
+        """Until the next factorisation, solve by LU with pivoting: far dearer, but stable."""
+        if self.has_fronts or self._pivoted is not None:
+            return False
+        whole = self._half + self._other_half + sparse.diags_array(_SHIFTS[0] * signs)
+        try:
+            self._pivoted = splu(sparse.csc_array(whole), diag_pivot_thresh=_PIVOT_THRESHOLD)
+        except RuntimeError:
+            return False
+        return True
 
     def stiffen(self, extra: Array) -> bool:
         """Add to the diagonal that was factorised, if refinement can make up for that."""

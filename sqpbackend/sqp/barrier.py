@@ -135,7 +135,10 @@ class NewtonSystem:
         return np.concatenate((step, np.where(self._is_stiff, by_force, by_rows))), change
 
     def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
-        """A poor solve is tried with the other balance, ever less often while that fails."""
+        """A poor solve is tried with the other balance, then with pivoting.
+
+        That is done ever less often while both fail.
+        """
         system = self._system
         solution, error = system.solve(top, bottom, _PRECISION), system.error
         self._poor_solves += error > _POOR
@@ -148,6 +151,11 @@ class NewtonSystem:
                     return other
             self._rebalance()
             system.factorize(self._added, self._give + self._softness)
+            if system.pivot():
+                other = system.solve(top, bottom, _PRECISION)
+                if system.error <= _POOR:
+                    self._poor_solves = 0
+                    return other
         return solution
 
     def _rebalance(self) -> None:

@@ -65,3 +65,16 @@ def test_renewed_matrices_may_gain_and_lose_entries():
         matrix = sparse.block_array([[shifted, jacobian.T], [jacobian, None]], format="csc")
         found = np.concatenate(system.solve(target[:180], target[180:]))
         np.testing.assert_allclose(found, spsolve(matrix, target), rtol=1e-6, atol=1e-8)
+
+
+def test_pivoting_solves_what_a_large_shift_has_blurred():
+    """Rounding can force the largest shift, which hides curvature below it from refinement."""
+    rng, n, m = np.random.default_rng(0), 400, 100
+    jacobian = sparse.csc_array(sparse.hstack([sparse.eye_array(m)] * (n // m)))
+    hessian = sparse.diags_array(10.0 ** rng.uniform(-12, 0, n), format="csc")
+    system, step = KktSystem(hessian, jacobian), rng.normal(size=n)
+    system._sparse._level = 3
+    system.factorize()
+    assert np.abs(system.solve(hessian @ step, jacobian @ step)[0] - step).max() > 0.1
+    assert system.pivot() and not system.pivot()
+    np.testing.assert_allclose(system.solve(hessian @ step, jacobian @ step)[0], step, atol=1e-3)
