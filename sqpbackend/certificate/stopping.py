@@ -31,6 +31,7 @@ from sqpbackend.oracle.accuracy import gradient_noise, growth_needed, growth_to_
 from sqpbackend.oracle.blend import Blend
 from sqpbackend.problem import Problem
 from sqpbackend.problem.kkt_point import fit_multipliers, nearest_feasible
+from sqpbackend.problem.units import Units
 from sqpbackend.status import Status, Stop
 
 _FIRST_SCREEN = 256
@@ -156,10 +157,15 @@ class StoppingTest:
     def fit(self, x: Array, batch: Batch) -> Assessment:
         """Fit multipliers on `batch`. Having seen its draws, this bounds nothing unless exact."""
         estimate = self._oracle.gradient(x, batch, spread=True)
-        g, jacobian = self._problem.constraints(x), self._problem.jacobian(x)
+        # A fit spreads the residual evenly in the units in which it is made, and `tol` has its own.
+        problem = self._problem.in_users_units if self._accuracy.tol else self._problem
+        units = self._problem.units if self._accuracy.tol else Units.users(problem.n, problem.m)
+        at = x * units.x
+        g, jacobian = problem.constraints(at), problem.jacobian(at)
         lam_g, lam_x = np.zeros(g.size), np.zeros(x.size)
         if estimate.is_finite and np.isfinite(g).all():
-            lam_g, lam_x = fit_multipliers(self._problem, x, g, jacobian, estimate.gradient)
+            fitted = fit_multipliers(problem, at, g, jacobian, estimate.gradient * units.gradient)
+            lam_g, lam_x = fitted[0] / units.lam_g, fitted[1] / units.gradient
         return replace(
             self._assess(x, lam_g, lam_x, estimate, 0.0 if batch.exact else math.inf), batch=batch
         )

@@ -116,6 +116,10 @@ class Problem:
         self.units = Units.users(self.n, self.m)
         self.row_slack = np.zeros(self.m)  # what a sampled row may exceed its limit by, unscaled
 
+    @property
+    def in_users_units(self) -> "Problem":
+        return self
+
     def started_at(self, x: Array) -> "Problem":
         other = copy.copy(self)
         other.x0, other.lam_x0, other.lam_g0 = x, np.zeros(self.n), np.zeros(self.m)

@@ -29,6 +29,10 @@ class ScaledProblem(Problem):
         self.lam_x0, self.lam_g0 = problem.lam_x0 / units.gradient, problem.lam_g0 / units.lam_g
         self.g_scale = None if problem.g_scale is None else problem.g_scale * units.g
 
+    @property
+    def in_users_units(self) -> Problem:
+        return self._users
+
     def constraints(self, x: Array) -> Array:
         return self._users.constraints(x * self.units.x) / self.units.g
 
