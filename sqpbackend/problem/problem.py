@@ -117,6 +117,11 @@ class Problem:
         self.row_slack = np.zeros(self.m)  # what a sampled row may exceed its limit by, unscaled
 
     @property
+    def is_warm(self) -> bool:
+        """Whether the start comes with multipliers."""
+        return bool(self.lam_x0.any() or self.lam_g0.any())
+
+    @property
     def in_users_units(self) -> "Problem":
         return self
 
@@ -143,8 +148,7 @@ class Problem:
 
         A kernel repays its set-up only over several solves, which a warm start suggests.
         """
-        is_warm = self.lam_g0.any() or self.lam_x0.any()
-        if is_warm and len(points) > 1 and self._functions.slopes is not None:
+        if self.is_warm and len(points) > 1 and self._functions.slopes is not None:
             slopes = self._slopes_in_lanes(points, lam_g)
             if np.isfinite(slopes).all():
                 return slopes

@@ -141,7 +141,7 @@ def _formula(lookup: ca.Function) -> Formula | None:
 
 def _pieces(lookup: ca.Function, table: Table) -> tuple[list[Array], Array] | None:
     """The cells' edges, and Taylor coefficients by cell, then by order, then by output."""
-    axes = np.split(table.grid.full().ravel(), np.cumsum(table.knots)[:-1])
+    axes = table.axes
     degrees = table.degrees or [1] * len(axes)
     if not table.degrees:
         axes = [np.r_[axis[0], axis, axis[-1]] for axis in axes]

@@ -41,6 +41,11 @@ class Table(NamedTuple):
     degrees: list[int]  # of a spline, whose knots and coefficients the above are; else empty
 
     @property
+    def axes(self) -> list[np.ndarray]:
+        """The knots of each dimension."""
+        return np.split(self.grid.full().ravel(), np.cumsum(self.knots)[:-1])
+
+    @property
     def operations(self) -> int:
         if self.degrees:
             sizes = [k - degree - 1 for k, degree in zip(self.knots, self.degrees, strict=True)]
@@ -66,8 +71,9 @@ def grid_limits(lookup: ca.Function) -> np.ndarray | None:
     """For each dimension of a spline, the ends beyond which it is 0."""
     if not (is_spline(lookup) and (table := read_table(lookup))):
         return None
-    axes = np.split(table.grid.full().ravel(), np.cumsum(table.knots)[:-1])
-    return np.array([knots[[d, -d - 1]] for knots, d in zip(axes, table.degrees, strict=True)])
+    return np.array(
+        [knots[[d, -d - 1]] for knots, d in zip(table.axes, table.degrees, strict=True)]
+    )
 
 
 def has_only_smooth_splines(function: ca.Function) -> bool:
@@ -95,8 +101,7 @@ def _written_out(lookup: ca.Function, most: int) -> ca.Function | None:
     columns = []
     for point in ca.horzsplit(inputs["x"]):
         if table.degrees:
-            knots = np.split(table.grid.full().ravel(), np.cumsum(table.knots)[:-1])
-            columns.append(spline_at(point, knots, table.degrees, values))
+            columns.append(spline_at(point, table.axes, table.degrees, values))
             continue
         if (hinges := _as_hinges(point, table)) is not None:
             columns.append(hinges)

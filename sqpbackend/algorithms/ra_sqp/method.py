@@ -53,9 +53,8 @@ class RaSqp(Algorithm[RaSqpState]):
         task, problem = self.task, self.problem
         schedule = SampleSchedule(task, self.settings.max_growth)
         batch = schedule.draw(self.settings.initial_batch)
-        is_warm = problem.lam_x0.any() or problem.lam_g0.any()
         starts = [problem.x0, pushed_inside(problem, problem.x0)]
-        point = first_finite(task, self.oracle, batch, starts if is_warm else starts[::-1])
+        point = first_finite(task, self.oracle, batch, starts if problem.is_warm else starts[::-1])
         held = np.sign(bound_multipliers(problem, point.x, -problem.lam_x0)).astype(int)
         temper, warm = Temper(self.settings.initial_radius), (problem.lam_g0, held)
         sqp = Sqp(

@@ -62,8 +62,9 @@ class RaSqpUnderRisk(Algorithm[RiskState]):
         problem, sampler, first = self.problem, self.oracle.sampler, self.settings.initial_batch
         batch = sampler.whole() if sampler.population else sampler.draw_evenly(first, 8)
         starts = [pushed_inside(problem, problem.x0), problem.x0]
-        is_warm = problem.lam_x0.any() or problem.lam_g0.any()
-        x = first_finite(self.task, self.oracle, batch, starts[::-1] if is_warm else starts).x
+        x = first_finite(
+            self.task, self.oracle, batch, starts[::-1] if problem.is_warm else starts
+        ).x
         task = self._on(problem.users.anchored(x * problem.units.x, Shape()))
         point = first_finite(task, self.oracle, batch, [x])
         limit = task.problem.row_tolerance(task.accuracy.constr_viol_tol)
